@@ -1,0 +1,22 @@
+"""Array types shared by every layer."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def frozen(values: Any, dtype: Any = float) -> Array:
+    """A read-only copy, so that neither the user nor an engine can change what a record holds."""
+    copy = np.array(values, dtype=dtype)
+    copy.flags.writeable = False
+    return copy
+
+
+def unwrap(values: Any) -> Any:
+    """A Python float for a scalar, an array otherwise."""
+    return float(values) if np.ndim(values) == 0 else values

@@ -1,0 +1,1 @@
+"""Probability distributions: priors, conjugate posteriors and the summaries of any density."""

@@ -1,0 +1,63 @@
+"""The interval that both halves return."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from hepcount.tables import format_level, format_number, plain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interval:
+    """A credible or confidence interval. It unpacks as ``lower, upper``.
+
+    Attributes
+    ----------
+    cl
+        The level, as a probability.
+    method
+        How it was made.
+    lower_at_boundary, upper_at_boundary
+        Whether that end is the edge of the allowed range, where the construction stopped.
+    lower_error, upper_error
+        Monte Carlo errors of the ends; zero where nothing was sampled.
+    """
+
+    lower: float
+    upper: float
+    cl: float
+    method: str
+    lower_at_boundary: bool = False
+    upper_at_boundary: bool = False
+    lower_error: float = 0.0
+    upper_error: float = 0.0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> float:
+        return (self.lower, self.upper)[index]
+
+    def __contains__(self, value: float) -> bool:
+        return self.lower <= value <= self.upper
+
+    def __repr__(self) -> str:
+        return f"{format_ends(self)} at {format_level(self.cl)} ({self.method})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, ready for strict JSON."""
+        fields: dict[str, Any] = plain(asdict(self))
+        return fields
+
+
+def format_ends(interval: Interval, scale: float | None = None) -> str:
+    """'[0 (boundary), 3.92]', rounded to `scale` or else to the half width."""
+    scale = scale or (interval.upper - interval.lower) / 2
+    lower = format_number(interval.lower, scale) + " (boundary)" * interval.lower_at_boundary
+    upper = format_number(interval.upper, scale) + " (boundary)" * interval.upper_at_boundary
+    return f"[{lower}, {upper}]"

@@ -1,0 +1,1 @@
+"""The frequentist half: profile likelihood, hypothesis tests and toys."""

@@ -1,0 +1,1 @@
+"""Reading any kind of histogram into plain arrays and axes."""

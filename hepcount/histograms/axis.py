@@ -1,0 +1,98 @@
+"""Axes, copied out of the user's histogram."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hepcount.arrays import Array, frozen
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Either `edges` or `categories`, with the flow bins that the histogram had."""
+
+    edges: Array | None = None
+    categories: tuple[Any, ...] | None = None
+    name: str = ""
+    label: str = ""
+    underflow: bool = False
+    overflow: bool = False
+    #: The boost-histogram axis that this was read from, so that yields can go back onto it.
+    original: Any = None
+
+    def __len__(self) -> int:
+        return len(self.categories or ()) if self.edges is None else len(self.edges) - 1
+
+    def bin_label(self, index: int) -> str:
+        if self.edges is None:
+            return str((self.categories or ())[index])
+        return f"[{self.edges[index]:g}, {self.edges[index + 1]:g})"
+
+    def describe(self) -> str:
+        if self.edges is None:
+            return f"categories {list(self.categories or ())!r:.120}"
+        return f"{len(self)} bins with edges {np.array2string(self.edges, threshold=8, separator=', ')}"
+
+    def order_in(self, other: Axis) -> Array | None:
+        """Where each of these bins stands on the other axis, or None if the two do not match."""
+        if len(self) != len(other):
+            return None
+        if self.edges is not None and other.edges is not None:
+            # ROOT files may hold edges in single precision.
+            widths = np.diff(self.edges)
+            narrowest = widths[np.isfinite(widths)].min(initial=np.inf)
+            finite = np.abs(self.edges[np.isfinite(self.edges)])
+            tolerance = min(1e-3 * narrowest, 1e-6 * finite.max(initial=0))
+            same = np.allclose(self.edges, other.edges, rtol=0, atol=tolerance)
+            return np.arange(len(self)) if same else None
+        if self.categories is None or other.categories is None:
+            return None
+        # Files store integer categories as text.
+        mine, theirs = [str(c) for c in self.categories], [str(c) for c in other.categories]
+        if mine == theirs:
+            return np.arange(len(self))
+        position = {category: i for i, category in enumerate(theirs)}
+        if set(mine) != set(position) or len(position) != len(theirs):
+            return None
+        return np.array([position[category] for category in mine], dtype=int)
+
+
+def read_axis(axis: Any, flow_bins: int) -> Axis:
+    """Copy a UHI axis; `flow_bins` is how many bins ``values(flow=True)`` adds along it."""
+    traits = axis.traits
+    underflow = flow_bins == 2 or (flow_bins == 1 and bool(getattr(traits, "underflow", False)))
+    name, label = _text(axis, "name"), _text(axis, "label")
+    if hasattr(axis, "all_members"):  # uproot
+        name, label = "", str(axis.all_members.get("fTitle", ""))
+    is_boost = hasattr(traits, "ordered")
+    shared: dict[str, Any] = {
+        "name": name,
+        "label": label or name,
+        "underflow": underflow,
+        "overflow": flow_bins - underflow > 0,
+        "original": axis.__copy__() if is_boost else None,
+    }
+    is_integer_range = is_boost and traits.ordered and type(axis).__name__ != "Boolean"
+    if traits.discrete and not is_integer_range:
+        return Axis(categories=tuple(axis[i] for i in range(len(axis))), **shared)
+    edges = getattr(axis, "edges", None)
+    if edges is None:
+        edges = [axis[0][0], *(axis[i][1] for i in range(len(axis)))]
+    return Axis(edges=frozen(edges() if callable(edges) else edges), **shared)
+
+
+def bin_labels(axes: Sequence[Axis]) -> list[str]:
+    """One label for each bin, in the order of the flattened values."""
+    return [
+        ", ".join(axis.bin_label(i) for axis, i in zip(axes, index, strict=True))
+        for index in np.ndindex(*(len(axis) for axis in axes))
+    ]
+
+
+def _text(axis: Any, attribute: str) -> str:
+    value = getattr(axis, attribute, "")
+    return value if isinstance(value, str) else ""

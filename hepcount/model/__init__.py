@@ -1,0 +1,1 @@
+"""From histograms to one compiled likelihood, which both halves read."""
