@@ -1,0 +1,95 @@
+"""The Beta distribution: what is known of one fraction or efficiency."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from hepcount.arrays import Array, unwrap
+from hepcount.checks import check_integer, check_number
+from hepcount.distributions.gamma_functions import gamma_logpdf
+from hepcount.distributions.immutable import Immutable
+from hepcount.distributions.inputs import check_points
+from hepcount.distributions.univariate import Distribution
+from hepcount.errors import InputError
+from hepcount.tables import format_measurement
+
+
+class Beta(Immutable, Distribution):
+    """A fraction with density proportional to ``x**(a - 1) * (1 - x)**(b - 1)``, for positive `a` and `b`."""
+
+    def __init__(self, a: float, b: float) -> None:
+        self._a = check_number(a, "a", positive=True)
+        self._b = check_number(b, "b", positive=True)
+
+    @classmethod
+    def from_counts(cls, successes: int, trials: int) -> Beta:
+        """The reference posterior of a binomial fraction: Beta(successes + 1/2, failures + 1/2)."""
+        return cls(0.5, 0.5).update(successes, trials)
+
+    def update(self, successes: int, trials: int) -> Beta:
+        """The posterior after further trials: Beta(a + successes, b + failures)."""
+        successes, trials = check_integer(successes, "successes"), check_integer(trials, "trials")
+        if successes > trials:
+            raise InputError(
+                f"{successes} successes cannot come from {trials} trials; trials counts successes and failures"
+            )
+        return Beta(self._a + successes, self._b + (trials - successes))
+
+    @property
+    def a(self) -> float:
+        """The parameter that grows with the successes."""
+        return self._a
+
+    @property
+    def b(self) -> float:
+        """The parameter that grows with the failures."""
+        return self._b
+
+    def mean(self) -> float:
+        """The expectation value, a / (a + b)."""
+        return self._a / (self._a + self._b)
+
+    def var(self) -> float:
+        """The variance."""
+        total = self._a + self._b
+        return self._a / total * (self._b / total) / (total + 1)
+
+    def mode(self) -> float:
+        """The most probable value. Unless both parameters exceed 1, it is the end where the density is higher."""
+        if self._a > 1 and self._b > 1:
+            return (self._a - 1) / (self._a + self._b - 2)
+        if self._a == self._b:
+            raise InputError(f"Beta({self._a:g}, {self._b:g}) has no single mode; use the mean or the median")
+        return float(self._a > self._b)
+
+    def support(self) -> tuple[float, float]:
+        """From 0 to 1."""
+        return 0.0, 1.0
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The logarithm of the density."""
+        return unwrap(self._logpdf(check_points(x)))
+
+    def _logpdf(self, x: Array) -> Array:
+        # Two Gammas of one rate, given that their sum is 1: this form keeps its digits at large counts.
+        total = self._a + self._b
+        first = gamma_logpdf(x, self._a, self._a / total)
+        second = gamma_logpdf(1 - x, self._b, self._b / total)
+        return np.asarray(first + second - gamma_logpdf(1.0, total, 1.0))
+
+    def _pdf(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self._logpdf(x)))
+
+    def _cdf(self, x: Array) -> Array:
+        return np.asarray(special.betainc(self._a, self._b, np.clip(x, 0, 1)))
+
+    def _ppf(self, q: Array) -> Array:
+        return np.asarray(special.betaincinv(self._a, self._b, q))
+
+    def __repr__(self) -> str:
+        return f"Beta({self._a:g}, {self._b:g}): {format_measurement(self.mean(), self.std())}"

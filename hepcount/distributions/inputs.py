@@ -1,0 +1,159 @@
+"""Reading the per-bin arguments of the conjugate distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hepcount.arrays import Array
+from hepcount.checks import as_floats, check_name, suggest
+from hepcount.errors import InputError, warn
+from hepcount.histograms.axis import Axis, bin_labels
+from hepcount.histograms.binned import Binned, read_binned
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Finite values without flow bins, and what is known of the bins that they stand in."""
+
+    values: Array
+    labels: tuple[str, ...] | None = None
+    axes: tuple[Axis, ...] | None = None
+    has_flow_entries: bool = False
+
+    def require(self, good: Array, message: str) -> None:
+        """Raise `message`, with the value and the name of the first bin that is not good."""
+        if np.all(good):
+            return
+        index = int(np.argmin(np.ravel(good)))
+        if self.labels is not None:
+            place = f" in bin {self.labels[index]!r}"
+        elif self.values.ndim > 1:
+            place = f" in bin {tuple(int(i) for i in np.unravel_index(index, self.values.shape))}"
+        else:
+            place = f" in bin {index}" if self.values.ndim else ""
+        raise InputError(message.format(found=f"{self.values.flat[index]:.12g}{place}"))
+
+    def position(self, key: int | str) -> int:
+        """Where the entry of this index or label stands."""
+        size = self.values.size
+        if isinstance(key, str):
+            labels = self.labels or ()
+            if key not in labels:
+                raise InputError(f"unknown label {key!r}; {suggest(key, labels)}")
+            if labels.count(key) > 1:
+                raise InputError(f"several bins have the label {key!r}; give an index")
+            return labels.index(key)
+        if isinstance(key, bool) or not isinstance(key, Integral) or not -size <= key < size:
+            raise InputError(f"expected a label or an index from 0 to {size - 1}, not {key!r}")
+        return int(key) % size
+
+    def names(self) -> tuple[str, ...]:
+        """The labels, or else the indices."""
+        return self.labels or tuple(str(i) for i in range(self.values.size))
+
+
+def read_bins(source: Any, what: str, like: Bins | None = None, reference: str = "") -> Bins:
+    """Yields in any form. A histogram is put in the order of `like`, which `reference` names in errors."""
+    binned: Binned = read_binned(source, what)
+    if like is not None and like.axes is not None and binned.axes is not None:
+        binned = binned.aligned(like.axes, what, reference)
+    labels = None if binned.axes is None else tuple(bin_labels(binned.axes))
+    return _finite(Bins(np.asarray(binned.inner), labels, binned.axes, binned.has_flow_entries), what)
+
+
+def broadcast(first: Bins, second: Bins, names: tuple[str, str]) -> tuple[Bins, Bins]:
+    """Both on the same bins. Only a single number is repeated."""
+    if first.values.ndim and second.values.ndim and first.values.shape != second.values.shape:
+        raise InputError(
+            f"{names[0]} has shape {first.values.shape}, but {names[1]} has shape {second.values.shape}"
+        )
+    one, other = np.broadcast_arrays(first.values, second.values)
+    flow = first.has_flow_entries or second.has_flow_entries
+    shared = Bins(one, first.labels or second.labels, first.axes or second.axes, flow)
+    return shared, replace(shared, values=other)
+
+
+def read_entries(source: Any, what: str, like: Bins | None = None, reference: str = "") -> Bins:
+    """A flat list of values out of yields or a mapping, in the order of `like`. Flow entries warn."""
+    if isinstance(source, Mapping):
+        values = as_floats(list(source.values()), what)
+        if values.ndim != 1:
+            raise InputError(f"{what} must hold one number for each label")
+        bins = _finite(Bins(values, check_labels(list(source), len(source))), what)
+    else:
+        bins = read_bins(source, what, like, reference)
+    if bins.has_flow_entries:
+        warn(f"the entries in the flow bins of {what} are left out; add them to a bin if they should count")
+    flat = Bins(bins.values.ravel(), bins.labels, bins.axes)
+    if like is None:
+        return flat
+    if flat.values.size != like.values.size:
+        raise InputError(
+            f"{what} has length {flat.values.size}, but {reference} has length {like.values.size}"
+        )
+    if like.axes is not None and bins.values.ndim > 1 and bins.values.shape != tuple(map(len, like.axes)):
+        raise InputError(
+            f"{what} has shape {bins.values.shape}, but {reference} has shape {tuple(map(len, like.axes))}"
+        )
+    if like.labels is None:
+        return flat
+    if flat.labels is None or flat.labels == like.labels or (like.axes and flat.axes):
+        return replace(like, values=flat.values)
+    position = {label: i for i, label in enumerate(flat.labels)}
+    if set(position) != set(like.labels) or len(position) != len(like.labels):
+        raise InputError(
+            f"{what} has the labels {list(flat.labels)!r:.120}, but {reference} has "
+            f"{list(like.labels)!r:.120}; use the same labels, or a plain array to match by position"
+        )
+    return replace(like, values=flat.values[[position[label] for label in like.labels]])
+
+
+def check_labels(labels: Any, size: int, what: str = "labels") -> tuple[str, ...]:
+    """Distinct names, one for each entry."""
+    if isinstance(labels, str) or not isinstance(labels, Sequence | np.ndarray):
+        raise InputError(f"{what} must be a list of strings, not {labels!r:.80}")
+    names = tuple(check_name(label, f"each of the {what}") for label in labels)
+    if len(names) != size:
+        raise InputError(f"{what} has length {len(names)}, but there are {size} entries")
+    if len(set(names)) != size:
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{what} must differ, but {repeated!r} is repeated")
+    return names
+
+
+def check_counts(counts: Bins, what: str = "counts") -> Bins:
+    """Numbers of events: whole and not negative."""
+    counts.require(counts.values >= 0, what + " cannot be negative, but found {found}")
+    counts.require(
+        counts.values == np.round(counts.values),
+        what + " must be whole numbers of unweighted events, but found {found}",
+    )
+    return counts
+
+
+def check_positive(bins: Bins, what: str) -> Bins:
+    bins.require(bins.values > 0, what + " must be positive, but found {found}")
+    return bins
+
+
+def check_not_negative(bins: Bins, what: str) -> Bins:
+    bins.require(bins.values >= 0, what + " cannot be negative, but found {found}")
+    return bins
+
+
+def check_points(x: Any) -> Array:
+    """The points at which a density is asked for."""
+    values = as_floats(x, "x")
+    if np.isnan(values).any():
+        raise InputError("x holds NaN")
+    return values
+
+
+def _finite(bins: Bins, what: str) -> Bins:
+    bins.require(np.isfinite(bins.values), what + " must be finite, but found {found}")
+    return bins
