@@ -35,7 +35,7 @@ class Beta(Immutable, Distribution):
         successes, trials = check_integer(successes, "successes"), check_integer(trials, "trials")
         if successes > trials:
             raise InputError(
-                f"{successes} successes cannot come from {trials} trials; trials counts successes and failures"
+                f"{successes} successes cannot come from {trials} trials; trials includes the successes"
             )
         return Beta(self._a + successes, self._b + (trials - successes))
 
@@ -59,7 +59,7 @@ class Beta(Immutable, Distribution):
         return self._a / total * (self._b / total) / (total + 1)
 
     def mode(self) -> float:
-        """The most probable value. Unless both parameters exceed 1, it is the end where the density is higher."""
+        """The most probable value; unless both parameters exceed 1, the end with the higher density."""
         if self._a > 1 and self._b > 1:
             return (self._a - 1) / (self._a + self._b - 2)
         if self._a == self._b:

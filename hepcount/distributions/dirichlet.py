@@ -67,9 +67,10 @@ class Dirichlet(Immutable, Printable):
 
     @classmethod
     def objective(cls, k: Any) -> Dirichlet:
-        """The overall objective prior: every concentration is 0.8 / k. A likelihood fit leaves the fractions free.
+        """The overall objective prior: every concentration is 0.8 / k.
 
-        `k` is the number of fractions, a list of their labels, or a histogram, of which only the bins are used.
+        `k` is the number of fractions, a list of their labels, or a histogram, whose contents are unused.
+        A likelihood fit leaves these fractions free.
         """
         bins = _read_layout(k)
         size = bins.values.size
@@ -207,7 +208,8 @@ class Dirichlet(Immutable, Printable):
         excess = self.concentration - 1
         self._bins.require(
             (excess >= 0) & excess.any(),
-            "with a concentration of {found} the density has no single maximum; use .mean() or .marginal(i).mode()",
+            "with a concentration of {found} the density has no single maximum; "
+            "use .mean() or .marginal(i).mode()",
         )
         return np.asarray(excess / excess.sum())
 

@@ -42,7 +42,7 @@ def fit_total(means: Bins, fitted_means: Array, spread: Array) -> tuple[float, M
     report = compare_moments(means.names(), means.values, spread, fitted_means, unit / (total + 1))
     if max(report.std_miss, report.correlation_miss or 0) > _MISS_THAT_WARNS:
         warn(
-            f"a Dirichlet has one number for all its spreads, and cannot match these: the {report._summary()}. "
-            "See .moment_report()"
+            f"a Dirichlet has one number for all its spreads, and cannot match these: "
+            f"the {report._summary()}. See .moment_report()"
         )
     return total, report

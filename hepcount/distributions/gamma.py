@@ -160,7 +160,8 @@ class Gamma(Immutable, Printable, Distribution):
         """
         if not isinstance(quantiles, Mapping) or len(quantiles) != 2:
             raise InputError(
-                f"quantiles must map two probabilities to values, as in {{0.05: 2, 0.95: 10}}, not {quantiles!r:.80}"
+                f"quantiles must map two probabilities to values, as in {{0.05: 2, 0.95: 10}}, "
+                f"not {quantiles!r:.80}"
             )
         (p, low), (q, high) = sorted(
             (check_number(level, "a quantile's probability"), check_number(x, "a quantile", positive=True))
@@ -289,7 +290,8 @@ class Gamma(Immutable, Printable, Distribution):
     def _require_scalar(self, what: str) -> None:
         if self._mean.ndim:
             raise InputError(
-                f"{what} is for one bin, but this Gamma has {plural(self._mean.size, 'bin')}; select one, as in gamma[0]"
+                f"{what} is for one bin, but this Gamma has {plural(self._mean.size, 'bin')}; "
+                "select one, as in gamma[0]"
             )
 
     def _spread_parameters(self, points: Array) -> tuple[Array, Array]:
@@ -298,7 +300,7 @@ class Gamma(Immutable, Printable, Distribution):
             np.broadcast_shapes(points.shape, self._mean.shape)
         except ValueError:
             raise InputError(
-                f"points of shape {points.shape} do not go with a Gamma whose bins have shape {self._mean.shape}"
+                f"points of shape {points.shape} do not go with a Gamma's bins, of shape {self._mean.shape}"
             ) from None
         return np.where(self._exact, 1.0, self._shape), np.where(self._exact, 1.0, self._mean)
 

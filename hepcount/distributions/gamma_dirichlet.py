@@ -115,7 +115,7 @@ class GammaDirichlet(Immutable, Printable):
         return self._bins.values.size
 
     def update(self, counts: Any, exposure: float = 1) -> GammaDirichlet:
-        """The posterior after a signal-free measurement: its sum updates the total, its bins the fractions."""
+        """The posterior after signal-free counts: their sum updates the total, and each its fraction."""
         exposure = check_number(exposure, "exposure", positive=True)
         events = check_counts(read_entries(counts, "counts", self._bins, "the GammaDirichlet"))
         events.require(

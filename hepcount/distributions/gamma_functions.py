@@ -49,7 +49,7 @@ def gamma_cdf(x: ArrayLike, shape: ArrayLike, mean: ArrayLike) -> Array:
         eta = np.sign(x - mean) * np.sqrt(2 * _deviance(np.clip(x, mean / 2, 2 * mean), mean))
         series = polyval(eta, _C0) + polyval(eta, _C1) / a
         temme = special.ndtr(eta * np.sqrt(a)) - np.exp(-a * eta**2 / 2) / np.sqrt(2 * np.pi * a) * series
-    return np.where(large, temme, direct)
+    return np.asarray(np.where(large, temme, direct))
 
 
 def gamma_ppf(q: ArrayLike, shape: ArrayLike, mean: ArrayLike) -> Array:
@@ -62,11 +62,11 @@ def gamma_ppf(q: ArrayLike, shape: ArrayLike, mean: ArrayLike) -> Array:
     with np.errstate(all="ignore"):
         normal = special.ndtri(q) / np.sqrt(a)
         eta = normal + (polyval(normal, _EPSILON1) + polyval(normal, _EPSILON2) / a) / a
-        return np.where(large, mean + mean * polyval(eta, _EXCESS), direct)
+        return np.asarray(np.where(large, mean + mean * polyval(eta, _EXCESS), direct))
 
 
 def _deviance(x: Array, mean: Array) -> Array:
     """d - ln(1 + d) for d = x/mean - 1, by its series where the two cancel."""
     d = (x - mean) / mean
     series = d**2 * polyval(-d, 1 / np.arange(2, 18))
-    return np.where(np.abs(d) < 0.1, series, d - np.log(x / mean))
+    return np.asarray(np.where(np.abs(d) < 0.1, series, d - np.log(x / mean)))
