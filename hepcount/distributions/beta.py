@@ -13,6 +13,7 @@ from hepcount.checks import check_integer, check_number
 from hepcount.distributions.gamma_functions import gamma_logpdf
 from hepcount.distributions.immutable import Immutable
 from hepcount.distributions.inputs import check_points
+from hepcount.distributions.quantiles import beta_ppf
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import InputError
 from hepcount.tables import format_measurement
@@ -89,7 +90,7 @@ class Beta(Immutable, Distribution):
         return np.asarray(special.betainc(self._a, self._b, np.clip(x, 0, 1)))
 
     def _ppf(self, q: Array) -> Array:
-        return np.asarray(special.betaincinv(self._a, self._b, q))
+        return beta_ppf(self._a, self._b, q)
 
     def __repr__(self) -> str:
         return f"Beta({self._a:g}, {self._b:g}): {format_measurement(self.mean(), self.std())}"

@@ -17,12 +17,10 @@ from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.gamma_functions import gamma_cdf, gamma_logpdf, gamma_ppf
 from hepcount.distributions.immutable import Immutable
 from hepcount.distributions.inputs import check_points
+from hepcount.distributions.quantiles import bisect_cdf
 from hepcount.distributions.univariate import Distribution, check_size
 from hepcount.errors import InputError
 from hepcount.tables import Printable, Table, format_measurement
-
-# Bisection on the bit patterns of positive floats reaches neighbouring numbers in this many steps.
-_BISECTIONS = 63
 
 
 class GammaMixture(Immutable, Printable, Distribution):
@@ -142,12 +140,7 @@ class GammaMixture(Immutable, Printable, Distribution):
     def _ppf(self, q: Array) -> Array:
         # The quantile lies between the components' own, which may be many powers of ten apart.
         own = gamma_ppf(q.reshape(-1, 1), self._shapes, self._means)
-        low, high = own.min(axis=1).view(np.int64), own.max(axis=1).view(np.int64)
-        for _ in range(_BISECTIONS):
-            middle = low + (high - low) // 2
-            below = self._cdf(middle.view(float)) < q.ravel()
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return np.asarray(high.view(float).reshape(q.shape))
+        return bisect_cdf(self._cdf, q.ravel(), own.min(axis=1), own.max(axis=1)).reshape(q.shape)
 
     def _table(self) -> Table:
         rows = [

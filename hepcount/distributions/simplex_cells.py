@@ -8,9 +8,10 @@ The integral over y is an incomplete beta function, and that over x runs over x'
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import betainc, betaincinv
+from scipy.special import betainc
 
 from hepcount.arrays import Array
+from hepcount.distributions.quantiles import beta_ppf
 
 _OUTSIDE_GRID = 1e-7
 _NEGLIGIBLE = 1e-12
@@ -19,7 +20,7 @@ _NODES = 32
 
 def beta_edges(a: float, b: float, cells: int) -> Array:
     """Even cells over nearly all of Beta(a, b), reaching 0 or 1 if that is less than a cell away."""
-    low, high = betaincinv(a, b, [_OUTSIDE_GRID, 1 - _OUTSIDE_GRID])
+    low, high = beta_ppf(a, b, [_OUTSIDE_GRID, 1 - _OUTSIDE_GRID])
     width = max((high - low) / cells, 1e-14)
     low, high = (0.0 if low < width else low), (1.0 if 1 - high < width else high)
     if high - low < width:  # all of it within rounding of an end
@@ -35,12 +36,12 @@ def cell_probabilities(a: float, b: float, c: float, x_edges: Array, y_edges: Ar
     steps, weights = t**2 * (3 - 2 * t), 3 * weights * t * (1 - t)
 
     def rest_at_nodes(start: Array, stop: Array) -> Array:
-        x = betaincinv(a, b + c, start[:, None] + (stop - start)[:, None] * steps)
+        x = beta_ppf(a, b + c, start[:, None] + (stop - start)[:, None] * steps)
         return np.asarray(np.maximum(1 - x, 1e-300))
 
     u = betainc(a, b + c, x_edges)
     whole_cells = rest_at_nodes(u[:-1], u[1:])
-    ratios = np.maximum(betaincinv(b, c, [_NEGLIGIBLE, 1 - _NEGLIGIBLE]), 1e-300)
+    ratios = np.maximum(beta_ppf(b, c, [_NEGLIGIBLE, 1 - _NEGLIGIBLE]), 1e-300)
     below = np.zeros((len(x_edges) - 1, len(y_edges)))
     for column, y in enumerate(y_edges):
         if y == 0:

@@ -27,6 +27,13 @@ def test_agrees_with_scipy(a, b):
     assert_allclose(beta.pdf([-np.inf, -1, 0, 1, 2]), peer.pdf([-np.inf, -1, 0, 1, 2]), rtol=1e-12)
 
 
+def test_quantiles_of_a_rare_fraction_approach_the_gamma_limit():
+    # scipy's own inverse is far off here. The limit holds to about a / b.
+    q = np.array([0.16, 0.5, 0.95])
+    assert_allclose(Beta(1000, 1e9).ppf(q), stats.gamma.ppf(q, 1000) / 1e9, rtol=2e-6)
+    assert_allclose(1 - Beta(1e9, 1000).ppf(1 - q), stats.gamma.ppf(q, 1000) / 1e9, rtol=2e-6)
+
+
 def test_no_failures_put_the_shortest_interval_at_the_boundary():
     beta = Beta.from_counts(20, 20)
     interval = beta.interval(0.9, kind="shortest")
