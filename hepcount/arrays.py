@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,12 @@ def frozen(values: Any, dtype: Any = float) -> Array:
     copy = np.array(values, dtype=dtype)
     copy.flags.writeable = False
     return copy
+
+
+def batches(count: int, floats_each: int) -> Iterator[slice]:
+    """Slices over `count` items: small enough for the processor's cache, large enough to hide Python's overhead."""
+    step = max(1, 1_000_000 // max(floats_each, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def unwrap(values: Any) -> Any:

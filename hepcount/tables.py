@@ -29,8 +29,7 @@ class Table:
             lines.insert(1, ["-" * width for width in widths])
         body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
         notes = [
-            textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-            for note in self.notes
+            textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ", break_on_hyphens=False) for note in self.notes
         ]
         return "\n".join([self.title, *body, *notes])
 

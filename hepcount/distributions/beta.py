@@ -35,9 +35,7 @@ class Beta(Immutable, Distribution):
         """The posterior after further trials: Beta(a + successes, b + failures)."""
         successes, trials = check_integer(successes, "successes"), check_integer(trials, "trials")
         if successes > trials:
-            raise InputError(
-                f"{successes} successes cannot come from {trials} trials; trials includes the successes"
-            )
+            raise InputError(f"{successes} successes cannot come from {trials} trials; trials includes the successes")
         return Beta(self._a + successes, self._b + (trials - successes))
 
     @property

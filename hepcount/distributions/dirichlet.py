@@ -50,9 +50,7 @@ class Dirichlet(Immutable, Printable):
 
     def _fill(self, bins: Bins, auxiliary_counts: Array, *, objective: bool) -> None:
         if bins.values.size < 2:
-            raise InputError(
-                f"a Dirichlet needs at least two fractions, but its length would be {bins.values.size}"
-            )
+            raise InputError(f"a Dirichlet needs at least two fractions, but its length would be {bins.values.size}")
         self._bins = replace(bins, values=frozen(bins.values))
         self._auxiliary_counts = frozen(auxiliary_counts)
         # Whether all that it knows is the counts, which are then `_auxiliary_counts`.
@@ -107,9 +105,7 @@ class Dirichlet(Immutable, Printable):
         return fitted
 
     @classmethod
-    def from_partial(
-        cls, k: Any, means: Mapping[Any, float], *, stds: Mapping[Any, float] | None = None
-    ) -> Dirichlet:
+    def from_partial(cls, k: Any, means: Mapping[Any, float], *, stds: Mapping[Any, float] | None = None) -> Dirichlet:
         """A prior for fractions of which only some are known. The others share the rest evenly.
 
         Without `stds` this is the two-step prior: start from `objective`, then move the concentrations
@@ -152,11 +148,7 @@ class Dirichlet(Immutable, Printable):
         The parts' shares of the whole follow their summed concentrations. Those shares mean something
         only if the totals were counted in one experiment, not chosen in advance.
         """
-        if (
-            not isinstance(parts, Mapping)
-            or not parts
-            or not all(isinstance(p, Dirichlet) for p in parts.values())
-        ):
+        if not isinstance(parts, Mapping) or not parts or not all(isinstance(p, Dirichlet) for p in parts.values()):
             raise InputError(f"parts must map names to Dirichlets, not {parts!r:.80}")
         labels = [
             f"{check_name(name, 'the name of a part')}: {label}"
@@ -208,8 +200,7 @@ class Dirichlet(Immutable, Printable):
         excess = self.concentration - 1
         self._bins.require(
             (excess >= 0) & excess.any(),
-            "with a concentration of {found} the density has no single maximum; "
-            "use .mean() or .marginal(i).mode()",
+            "with a concentration of {found} the density has no single maximum; use .mean() or .marginal(i).mode()",
         )
         return np.asarray(excess / excess.sum())
 
@@ -257,9 +248,7 @@ class Dirichlet(Immutable, Printable):
         """The distribution of two fractions, on `bins` cells along each. Its moments are exact."""
         pair = self._positions([i, j])
         if len(self) == 2:
-            raise InputError(
-                "two fractions that add up to 1 lie on a line and have no joint density; use .marginal"
-            )
+            raise InputError("two fractions that add up to 1 lie on a line and have no joint density; use .marginal")
         cells = check_integer(bins, "bins", minimum=2)
         (a, b), c = self.concentration[pair], np.delete(self.concentration, pair).sum()
         x_edges, y_edges = beta_edges(a, b + c, cells), beta_edges(b, a + c, cells)
@@ -322,10 +311,7 @@ class Dirichlet(Immutable, Printable):
 
     def _table(self) -> Table:
         columns = (self._bins.names()[:_MOST_ROWS], self.concentration, self.mean(), self.std())
-        rows = [
-            [name, f"{a:g}", format_measurement(mean, std)]
-            for name, a, mean, std in zip(*columns, strict=False)
-        ]
+        rows = [[name, f"{a:g}", format_measurement(mean, std)] for name, a, mean, std in zip(*columns, strict=False)]
         notes = [f"and {len(self) - len(rows):,} more"] if len(self) > len(rows) else []
         return Table("Dirichlet", ["fraction", "concentration", "mean +- std"], rows, notes)
 
@@ -368,12 +354,9 @@ def _read_layout(k: Any) -> Bins:
 
 def _by_position(layout: Bins, values: Any, what: str) -> dict[int, float]:
     if not isinstance(values, Mapping) or not values:
-        raise InputError(
-            f"{what} must map the index or label of each known fraction to a number, not {values!r:.80}"
-        )
+        raise InputError(f"{what} must map the index or label of each known fraction to a number, not {values!r:.80}")
     found = {
-        layout.position(key): check_number(value, f"{what}[{key!r}]", positive=True)
-        for key, value in values.items()
+        layout.position(key): check_number(value, f"{what}[{key!r}]", positive=True) for key, value in values.items()
     }
     if len(found) < len(values):
         raise InputError(f"{what} names a fraction twice")

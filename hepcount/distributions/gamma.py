@@ -64,9 +64,7 @@ class Gamma(Immutable, Printable, Distribution):
             shapes, rates = _read_pair(shape, rate, ("shape", "rate"))
             self._fill(check_positive(shapes, "shape"), shapes.values, check_positive(rates, "rate").values)
         else:
-            raise InputError(
-                f"a Gamma needs mean and std, or shape and rate, but got {', '.join(given) or 'nothing'}"
-            )
+            raise InputError(f"a Gamma needs mean and std, or shape and rate, but got {', '.join(given) or 'nothing'}")
 
     def _match_moments(self, mean: Bins, std: Bins) -> None:
         check_not_negative(mean, "mean")
@@ -79,15 +77,11 @@ class Gamma(Immutable, Printable, Distribution):
         )
         with np.errstate(all="ignore"):
             ratio = np.where(exact, np.inf, mean.values / std.values)
-            self._fill(
-                mean, ratio**2, ratio / np.abs(std.values), exact_at=np.where(exact, mean.values, np.nan)
-            )
+            self._fill(mean, ratio**2, ratio / np.abs(std.values), exact_at=np.where(exact, mean.values, np.nan))
         # What was typed comes back to the last digit.
         self._mean, self._std = frozen(mean.values), frozen(std.values)
 
-    def _fill(
-        self, bins: Bins, shape: Any, rate: Any, auxiliary_counts: Any = None, exact_at: Any = np.nan
-    ) -> None:
+    def _fill(self, bins: Bins, shape: Any, rate: Any, auxiliary_counts: Any = None, exact_at: Any = np.nan) -> None:
         """Set every attribute. `exact_at` is the value of each exactly known bin, and NaN in the others."""
         exact = np.broadcast_to(~np.isnan(exact_at), np.shape(shape))
         with np.errstate(all="ignore"):
@@ -123,9 +117,7 @@ class Gamma(Immutable, Printable, Distribution):
         return cls._build(events, events.values + 0.5, exposures.values, events.values)
 
     @classmethod
-    def from_sources(
-        cls, means: Any, stds: Any, correlation: Any = 0, *, names: Sequence[str] | None = None
-    ) -> Gamma:
+    def from_sources(cls, means: Any, stds: Any, correlation: Any = 0, *, names: Sequence[str] | None = None) -> Gamma:
         """One Gamma with the mean and variance of a sum of sources; see also `variance_budget`.
 
         Parameters
@@ -160,21 +152,16 @@ class Gamma(Immutable, Printable, Distribution):
         """
         if not isinstance(quantiles, Mapping) or len(quantiles) != 2:
             raise InputError(
-                f"quantiles must map two probabilities to values, as in {{0.05: 2, 0.95: 10}}, "
-                f"not {quantiles!r:.80}"
+                f"quantiles must map two probabilities to values, as in {{0.05: 2, 0.95: 10}}, not {quantiles!r:.80}"
             )
         (p, low), (q, high) = sorted(
             (check_number(level, "a quantile's probability"), check_number(x, "a quantile", positive=True))
             for level, x in quantiles.items()
         )
         if not 0 < p < q < 1:
-            raise InputError(
-                f"the keys of quantiles must be probabilities between 0 and 1, not {p:g} and {q:g}"
-            )
+            raise InputError(f"the keys of quantiles must be probabilities between 0 and 1, not {p:g} and {q:g}")
         if low >= high:
-            raise InputError(
-                f"quantiles must rise with probability, but {p:g} has {low:g} and {q:g} has {high:g}"
-            )
+            raise InputError(f"quantiles must rise with probability, but {p:g} has {low:g} and {q:g} has {high:g}")
 
         def miss(log_shape: float) -> float:
             # The ratio of two quantiles depends on the shape alone, and rises with it.
@@ -237,9 +224,7 @@ class Gamma(Immutable, Printable, Distribution):
         if mean.size == 0:
             raise InputError(f"{index!r} selects no bins")
         exact_at = np.where(self._exact[index], mean, np.nan)
-        part = self._build(
-            Bins(mean), self._shape[index], self._rate[index], self._auxiliary_counts[index], exact_at
-        )
+        part = self._build(Bins(mean), self._shape[index], self._rate[index], self._auxiliary_counts[index], exact_at)
         part._mean, part._std = frozen(mean), frozen(self._std[index])
         return part
 
@@ -324,9 +309,7 @@ class Gamma(Immutable, Printable, Distribution):
             return super().__repr__()
         if self._exact:
             return f"Gamma(mean={self.mean():g}, std=0)"
-        return (
-            f"Gamma(shape={self.shape:g}, rate={self.rate:g}): {format_measurement(self.mean(), self.std())}"
-        )
+        return f"Gamma(shape={self.shape:g}, rate={self.rate:g}): {format_measurement(self.mean(), self.std())}"
 
     def _table(self) -> Table:
         columns = (self._shape.flat, self._rate.flat, self._mean.flat, self._std.flat)

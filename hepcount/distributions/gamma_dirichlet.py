@@ -39,9 +39,7 @@ class GammaDirichlet(Immutable, Printable):
 
     def __init__(self, total: Gamma, fractions: Any) -> None:
         if not isinstance(total, Gamma) or np.ndim(total.shape):
-            raise InputError(
-                f"total must be a Gamma of one number, such as Gamma(mean=18, std=4), not {total!r:.80}"
-            )
+            raise InputError(f"total must be a Gamma of one number, such as Gamma(mean=18, std=4), not {total!r:.80}")
         self._total = total
         self._dirichlet = fractions if isinstance(fractions, Dirichlet) else None
         # The mean fractions, with their labels and axes.
@@ -88,9 +86,7 @@ class GammaDirichlet(Immutable, Printable):
             fitted = cls(total, fractions)
         else:
             concentration = (1 / softness - 1) * fractions
-            fitted = cls(
-                total, Dirichlet._build(replace(bins, values=concentration), concentration, objective=False)
-            )
+            fitted = cls(total, Dirichlet._build(replace(bins, values=concentration), concentration, objective=False))
         fitted._bins = replace(bins, values=fitted._bins.values)
         report = compare_moments(bins.names(), mean, covariance, fitted.mean(), fitted.cov())
         if max(report.std_miss, report.correlation_miss or 0) > tolerance:

@@ -69,9 +69,7 @@ def read_bins(source: Any, what: str, like: Bins | None = None, reference: str =
 def broadcast(first: Bins, second: Bins, names: tuple[str, str]) -> tuple[Bins, Bins]:
     """Both on the same bins. Only a single number is repeated."""
     if first.values.ndim and second.values.ndim and first.values.shape != second.values.shape:
-        raise InputError(
-            f"{names[0]} has shape {first.values.shape}, but {names[1]} has shape {second.values.shape}"
-        )
+        raise InputError(f"{names[0]} has shape {first.values.shape}, but {names[1]} has shape {second.values.shape}")
     one, other = np.broadcast_arrays(first.values, second.values)
     flow = first.has_flow_entries or second.has_flow_entries
     shared = Bins(one, first.labels or second.labels, first.axes or second.axes, flow)
@@ -93,9 +91,7 @@ def read_entries(source: Any, what: str, like: Bins | None = None, reference: st
     if like is None:
         return flat
     if flat.values.size != like.values.size:
-        raise InputError(
-            f"{what} has length {flat.values.size}, but {reference} has length {like.values.size}"
-        )
+        raise InputError(f"{what} has length {flat.values.size}, but {reference} has length {like.values.size}")
     if like.axes is not None and bins.values.ndim > 1 and bins.values.shape != tuple(map(len, like.axes)):
         raise InputError(
             f"{what} has shape {bins.values.shape}, but {reference} has shape {tuple(map(len, like.axes))}"

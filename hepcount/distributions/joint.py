@@ -48,9 +48,7 @@ class JointDensity(Printable):
         x, y = _check_edges(self.x_edges, "x_edges"), _check_edges(self.y_edges, "y_edges")
         mass = frozen(as_floats(self.probability, "probability"))
         if mass.shape != (len(x) - 1, len(y) - 1):
-            raise InputError(
-                f"probability has shape {mass.shape}, but the edges make {(len(x) - 1, len(y) - 1)} cells"
-            )
+            raise InputError(f"probability has shape {mass.shape}, but the edges make {(len(x) - 1, len(y) - 1)} cells")
         if not ((mass >= 0).all() and 0 < mass.sum() < 1 + 1e-6):
             raise InputError(
                 "probability must hold cell probabilities, which are not negative and add up to at most 1, "
@@ -101,9 +99,7 @@ class JointDensity(Printable):
         held = np.cumsum(self.probability.ravel()[order])
         last = np.searchsorted(held, wanted * (1 - 1e-12))
         if (last == len(held)).any():
-            raise InputError(
-                f"the grid holds a probability of {held[-1]:.8g}, too little for cl={wanted.max():.10g}"
-            )
+            raise InputError(f"the grid holds a probability of {held[-1]:.8g}, too little for cl={wanted.max():.10g}")
         return frozen(density[order[last]])
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Any:
@@ -124,10 +120,7 @@ class JointDensity(Printable):
 
     def _table(self) -> Table:
         stds = np.sqrt(np.diag(self.cov()))
-        rows = [
-            [name, format_measurement(*pair)]
-            for name, *pair in zip(self.names, self.mean(), stds, strict=True)
-        ]
+        rows = [[name, format_measurement(*pair)] for name, *pair in zip(self.names, self.mean(), stds, strict=True)]
         if stds.all():
             rows.append(["correlation", f"{self.correlation():.3f}"])
         nx, ny = self.probability.shape

@@ -39,13 +39,9 @@ class GammaMixture(Immutable, Printable, Distribution):
         size = len(self._components)
         given = np.ones(size) if weights is None else as_floats(weights, "weights")
         if given.shape != (size,):
-            raise InputError(
-                f"weights must have one entry for each of {size} components, not shape {given.shape}"
-            )
+            raise InputError(f"weights must have one entry for each of {size} components, not shape {given.shape}")
         if not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
-            raise InputError(
-                f"weights must be finite, not negative and not all zero, but are {given.tolist()}"
-            )
+            raise InputError(f"weights must be finite, not negative and not all zero, but are {given.tolist()}")
         self._weights = frozen(given / given.max() / (given / given.max()).sum())
         # A component without weight takes no part, even where its density is infinite.
         self._live = self._weights > 0
@@ -159,9 +155,7 @@ def _check_components(components: Any) -> tuple[Gamma, ...]:
         if not isinstance(one, Gamma):
             raise InputError(f"component {index} must be a Gamma, not {one!r:.80}")
         if np.ndim(one.shape):
-            raise InputError(
-                f"component {index} has a value for each bin; a mixture takes Gammas of one number"
-            )
+            raise InputError(f"component {index} has a value for each bin; a mixture takes Gammas of one number")
         if one.std() == 0:
             raise InputError(f"component {index} is known exactly; a mixture needs a positive std in each")
     return gammas

@@ -43,8 +43,7 @@ class MomentReport(Printable):
     def _table(self) -> Table:
         columns = (self.requested_means, self.fitted_means, self.requested_stds, self.fitted_stds)
         rows = [
-            [name, *(f"{value:.4g}" for value in values)]
-            for name, *values in zip(self.names, *columns, strict=True)
+            [name, *(f"{value:.4g}" for value in values)] for name, *values in zip(self.names, *columns, strict=True)
         ]
         header = ["entry", "mean asked", "mean fitted", "std asked", "std fitted"]
         return Table("Fit to moments", header, rows, [f"The {self._summary()}."])
@@ -59,9 +58,7 @@ def compare_moments(
         std_miss = np.where(fitted == stds, 0.0, np.abs(fitted / stds - 1)).max()
     correlation_miss = None
     if spread.ndim == 2:
-        correlation_miss = float(
-            np.abs(_correlation(spread, stds) - _correlation(fitted_spread, fitted)).max()
-        )
+        correlation_miss = float(np.abs(_correlation(spread, stds) - _correlation(fitted_spread, fitted)).max())
     return MomentReport(
         names=names,
         requested_means=frozen(means),

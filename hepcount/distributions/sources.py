@@ -42,13 +42,9 @@ class VarianceBudget(Printable):
             return [name, format_measurement(mean, std), format_number(own), format_number(added), share]
 
         own = self.stds**2
-        rows = [
-            row(*one) for one in zip(self.names, self.means, self.stds, own, self.contributions, strict=True)
-        ]
+        rows = [row(*one) for one in zip(self.names, self.means, self.stds, own, self.contributions, strict=True)]
         rows.append(row("total", self.means.sum(), self.variance**0.5, own.sum(), self.variance))
-        return Table(
-            "Variance budget", ["source", "yield", "own variance", "with correlations", "share"], rows
-        )
+        return Table("Variance budget", ["source", "yield", "own variance", "with correlations", "share"], rows)
 
 
 def add_sources(means: Any, stds: Any, correlation: Any, names: Sequence[str] | None) -> VarianceBudget:
@@ -62,9 +58,7 @@ def add_sources(means: Any, stds: Any, correlation: Any, names: Sequence[str] | 
         centres = replace(centres, labels=check_labels(names, centres.values.size, "names"))
     check_not_negative(centres, "means")
     widths = check_not_negative(read_entries(stds, "stds", centres, "means"), "stds")
-    covariance = _correlation_matrix(correlation, centres.values.size) * np.outer(
-        widths.values, widths.values
-    )
+    covariance = _correlation_matrix(correlation, centres.values.size) * np.outer(widths.values, widths.values)
     variance = float(covariance.sum())
     # Sources that cancel exactly leave rounding errors of either sign.
     if variance < 1e-15 * np.trace(covariance):
@@ -81,9 +75,7 @@ def add_sources(means: Any, stds: Any, correlation: Any, names: Sequence[str] | 
 def _correlation_matrix(correlation: Any, size: int) -> Array:
     matrix = as_floats(correlation, "correlation")
     if (np.abs(matrix) > 1 + 1e-9).any():
-        raise InputError(
-            f"a correlation must lie between -1 and 1, but found {matrix.flat[np.abs(matrix).argmax()]:g}"
-        )
+        raise InputError(f"a correlation must lie between -1 and 1, but found {matrix.flat[np.abs(matrix).argmax()]:g}")
     if matrix.ndim == 0:
         matrix = np.where(np.eye(size, dtype=bool), 1.0, matrix)
     matrix = check_covariance(matrix, size, "correlation")

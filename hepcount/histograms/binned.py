@@ -60,7 +60,7 @@ class Binned:
             slots.append(np.concatenate([[0], order + 1, [len(order) + 1]]))
 
         def reorder(values: Array) -> Array:
-            return values.transpose(permutation)[np.ix_(*slots)]
+            return np.asarray(values.transpose(permutation)[np.ix_(*slots)])
 
         return Binned(
             reorder(self.values),
@@ -104,9 +104,7 @@ def read_padded(source: Any, what: str) -> Binned:
     values, variances = _contents_with_flow(source)
     if values.ndim != len(source.axes):
         raise InputError(f"{what} holds several values in each bin; select one of its weights first")
-    axes = tuple(
-        read_axis(axis, size - len(axis)) for axis, size in zip(source.axes, values.shape, strict=True)
-    )
+    axes = tuple(read_axis(axis, size - len(axis)) for axis, size in zip(source.axes, values.shape, strict=True))
     padding = [(int(not axis.underflow), int(not axis.overflow)) for axis in axes]
     if not axes:
         return Binned(frozen(values), None if variances is None else frozen(variances))

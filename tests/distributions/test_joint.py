@@ -48,12 +48,8 @@ def test_levels_and_moments_of_a_normal():
 def test_cells_add_up_to_both_scipy_marginals(concentration):
     a, b, c = concentration
     joint = Dirichlet(concentration).joint(0, 1, bins=40)
-    assert_allclose(
-        joint.probability.sum(axis=1), np.diff(stats.beta.cdf(joint.x_edges, a, b + c)), atol=1e-6
-    )
-    assert_allclose(
-        joint.probability.sum(axis=0), np.diff(stats.beta.cdf(joint.y_edges, b, a + c)), atol=1e-6
-    )
+    assert_allclose(joint.probability.sum(axis=1), np.diff(stats.beta.cdf(joint.x_edges, a, b + c)), atol=1e-6)
+    assert_allclose(joint.probability.sum(axis=0), np.diff(stats.beta.cdf(joint.y_edges, b, a + c)), atol=1e-6)
     # The other order integrates over the other fraction, so it is a separate calculation.
     assert_allclose(joint.probability, Dirichlet(concentration).joint(1, 0, bins=40).probability.T, atol=1e-6)
 
@@ -70,9 +66,7 @@ def test_singular_cells_against_numpy_draws():
 def test_a_cell_against_double_quadrature():
     joint = Dirichlet({"e": 17, "mu": 19, "tau": 12}).joint("e", "mu", bins=10)
     peer = stats.dirichlet([17, 19, 12])
-    cell = integrate.dblquad(
-        lambda y, x: peer.pdf([x, y, 1 - x - y]), *joint.x_edges[4:6], *joint.y_edges[3:5]
-    )[0]
+    cell = integrate.dblquad(lambda y, x: peer.pdf([x, y, 1 - x - y]), *joint.x_edges[4:6], *joint.y_edges[3:5])[0]
     assert joint.probability[4, 3] == pytest.approx(cell, rel=1e-7)
     assert "fraction[mu]" in repr(joint)
 

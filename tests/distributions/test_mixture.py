@@ -46,9 +46,7 @@ def test_random_mixtures_have_the_highest_mode_and_invertible_quantiles():
     rng = np.random.default_rng(3)
     for _ in range(20):
         shapes, means = 10 ** rng.uniform(0, 3, 3), rng.uniform(1, 5, 3)
-        mixture = GammaMixture(
-            [Gamma(shape=a, rate=a / m) for a, m in zip(shapes, means, strict=True)], rng.random(3)
-        )
+        mixture = GammaMixture([Gamma(shape=a, rate=a / m) for a, m in zip(shapes, means, strict=True)], rng.random(3))
         assert mixture.pdf(mixture.mode()) >= mixture.pdf(np.linspace(0, 6, 5000)).max()
         q = np.array([1e-12, 0.3, 0.99])
         assert_allclose(mixture.cdf(mixture.ppf(q)), q, rtol=1e-10)

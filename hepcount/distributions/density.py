@@ -1,0 +1,134 @@
+"""A density on [0, upper] that is known up to a constant, made into a distribution by quadrature."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from hepcount.arrays import Array
+from hepcount.distributions.chebyshev import evaluate
+from hepcount.distributions.panels import RULE, LogDensity, cover
+from hepcount.distributions.univariate import Distribution
+from hepcount.tables import format_measurement
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(14)
+
+
+class Density(Distribution):
+    """Piecewise Chebyshev series of a density, good to about 1e-9 of the whole probability.
+
+    `centre` and `scale` need only be rough, as the range is found by probing. The function is not
+    kept, so the result is small and can be pickled.
+    """
+
+    def __init__(
+        self,
+        log_density: LogDensity,
+        centre: float,
+        scale: float,
+        *,
+        upper: float = math.inf,
+        cuts: Sequence[float] = (),
+        tolerance: float = 1e-9,
+    ) -> None:
+        self._upper = upper
+        self._panels, values, log_unit = cover(log_density, centre, scale, upper, cuts, tolerance)
+        masses = values @ RULE.weights
+        self._log_integral = log_unit + math.log(masses.sum())
+        self._values = values = values / masses.sum()
+        self._below = np.append(0.0, np.cumsum(masses / masses.sum()))
+        self._series, self._integrals = values @ RULE.to_series, values @ RULE.to_integral
+        self._grid = self._panels.take(np.arange(len(values))[:, None])
+        self._nodes = self._grid.x(RULE.nodes)
+        self._running = np.maximum.accumulate((self._below[:-1, None] + values @ RULE.to_running).ravel())
+        self._mean = float((values * self._nodes).sum(axis=0) @ RULE.weights)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {format_measurement(self.mean(), self.std())}, {self.method}>"
+
+    def mean(self) -> float:
+        return self._mean
+
+    def var(self) -> float:
+        return float((self._values * (self._nodes - self._mean) ** 2).sum(axis=0) @ RULE.weights)
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, self._upper
+
+    def mode(self) -> float:
+        """Where the density is highest. A spike at a boundary that holds under 0.1% is passed over."""
+        x, heights = self._nodes.ravel(), np.log(self._values + 1e-300) - self._grid.log_slope(RULE.nodes)
+        x, distinct = np.unique(x, return_index=True)
+        heights, running = heights.ravel()[distinct], self._running[distinct]
+        bulk = np.flatnonzero((running > 1e-3) & (running < 1 - 1e-3))
+        best = bulk[np.argmax(heights[bulk])]
+        if best in (bulk[0], bulk[-1]):
+            best = np.argmax(heights)
+        if best in (0, len(x) - 1):
+            return float(x[best])
+        left, width = x[best - 1], x[best + 1] - x[best - 1]
+        peak = minimize_scalar(
+            lambda share: -self._pdf(np.array(left + share * width)) * width,
+            bounds=(0, 1),
+            method="bounded",
+            options={"xatol": 1e-7},
+        )
+        return float(left + peak.x * width)
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        rows = np.maximum(np.searchsorted(self._nodes[:, 0], x, side="right") - 1, 0)
+        inside = np.clip(x, self._nodes[0, 0], self._nodes[-1, -1])
+        return rows, np.clip(self._panels.take(rows).t(inside), 0.0, 1.0)
+
+    def _pdf(self, x: Array) -> Array:
+        rows, t = self._locate(x)
+        panels = self._panels.take(rows)
+        with np.errstate(over="ignore"):
+            density = np.maximum(evaluate(self._series, rows, t), 0.0) / np.exp(np.maximum(panels.log_slope(t), -700))
+        # At an end itself the map's slope is zero: the density is infinite there, or else it vanishes.
+        at_end = (x == panels.origin) & (panels.power > 1)
+        end_value = np.where(x == 0, self._values[0, 0], self._values[-1, -1])
+        density = np.where(at_end, np.where(end_value > 1e-25, np.inf, 0.0), density)
+        return np.where((x < self._nodes[0, 0]) | (x > self._nodes[-1, -1]), 0.0, density)
+
+    def _cdf(self, x: Array) -> Array:
+        rows, t = self._locate(x)
+        below = np.clip(self._below[rows] + evaluate(self._integrals, rows, t), 0.0, 1.0)
+        return np.where(x <= self._nodes[0, 0], 0.0, np.where(x >= self._nodes[-1, -1], 1.0, below))
+
+    def _ppf(self, q: Array) -> Array:
+        order = len(RULE.nodes)
+        after = np.clip(np.searchsorted(self._running, q), 1, len(self._running) - 1)
+        rows, node = after // order, np.maximum(after % order, 1)
+        low, high = RULE.nodes[node - 1], RULE.nodes[node]
+        start, stop = self._running[rows * order + node - 1], self._running[rows * order + node]
+        t = low + (high - low) * np.clip((q - start) / np.maximum(stop - start, 1e-300), 0, 1)
+        target, tolerance = q - self._below[rows], 1e-15 + 1e-11 * np.minimum(q, 1 - q)
+        for _ in range(50):
+            miss = evaluate(self._integrals, rows, t) - target
+            if (np.abs(miss) <= tolerance).all():
+                break
+            low, high = np.where(miss < 0, t, low), np.where(miss > 0, t, high)
+            newton = t - miss / np.maximum(evaluate(self._series, rows, t), 1e-300)
+            t = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return np.where(q <= 0, 0.0, np.where(q >= 1, self._upper, self._panels.take(rows).x(t)))
+
+    def _quadrature(self, cuts: Array) -> tuple[Array, Array]:
+        """Nodes and weights for expectation values, one rule for each row of `cuts`.
+
+        No piece of a rule straddles one of its cuts, which is how a narrow integrand gets resolved.
+        """
+        rows, t = self._locate(cuts)
+        count = len(self._values)
+        whole = np.broadcast_to(np.arange(2 * count + 1) / 2, (*cuts.shape[:-1], 2 * count + 1))
+        edges = np.sort(np.concatenate([whole, rows + t], axis=-1))
+        rows = np.minimum(edges[..., :-1, None].astype(int), count - 1)
+        widths = np.diff(edges)[..., None]
+        t = edges[..., :-1, None] - rows + widths * (_GAUSS_NODES + 1) / 2
+        rows = np.broadcast_to(rows, t.shape)
+        weights = np.maximum(evaluate(self._series, rows, t), 0.0) * widths * _GAUSS_WEIGHTS / 2
+        flat = (*cuts.shape[:-1], -1)
+        return self._panels.take(rows).x(t).reshape(flat), weights.reshape(flat)

@@ -1,0 +1,106 @@
+"""Distributions in one and two dimensions that are known through draws."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from hepcount.arrays import Array
+from hepcount.distributions.joint import JointDensity
+from hepcount.distributions.univariate import Distribution
+from hepcount.tables import format_measurement
+
+
+def chain_error(per_chain: Array) -> Array:
+    """The error of a mean over independent chains (the first axis), from their spread."""
+    return np.asarray(per_chain.std(axis=0, ddof=1) / np.sqrt(len(per_chain)))
+
+
+class Empirical(Distribution):
+    """Draws of shape (chains, length). Moments and quantiles are the draws' own; only the density is smoothed."""
+
+    def __init__(self, draws: Array, support: tuple[float, float], method: str) -> None:
+        self.method, self._draws, self._support = method, draws, support
+        self._sorted = np.sort(draws, axis=None)
+        self._levels = (np.arange(draws.size) + 0.5) / draws.size
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {format_measurement(self.mean(), self.std())}, {self.method}>"
+
+    def mean(self) -> float:
+        return float(self._draws.mean())
+
+    def mean_error(self) -> float:
+        return float(chain_error(self._draws.mean(axis=1)))
+
+    def var(self) -> float:
+        return float(self._draws.var())
+
+    def mode(self) -> float:
+        x, density = self._smoothed
+        return float(x[np.argmax(density)])
+
+    def support(self) -> tuple[float, float]:
+        return self._support
+
+    @cached_property
+    def _smoothed(self) -> tuple[Array, Array]:
+        edges, bandwidth = _grid(self._sorted, self._support, 1024, 1.2 * self._draws.size**-0.2)
+        counts = gaussian_filter(np.histogram(self._sorted, edges)[0].astype(float), bandwidth)
+        density = counts / self._draws.size / np.diff(edges)
+        return edges, np.concatenate([density[:1], (density[1:] + density[:-1]) / 2, density[-1:]])
+
+    def _pdf(self, x: Array) -> Array:
+        return np.asarray(np.interp(x, *self._smoothed, left=0.0, right=0.0))
+
+    def _cdf(self, x: Array) -> Array:
+        return np.asarray(np.interp(x, self._sorted, self._levels, left=0.0, right=1.0))
+
+    def _ppf(self, q: Array) -> Array:
+        inside = np.interp(q, self._levels, self._sorted)
+        return np.where(q <= 0, self._support[0], np.where(q >= 1, self._support[1], inside))
+
+    def _ppf_error(self, q: float) -> float:
+        if not 0 < q < 1:
+            return 0.0
+        error = float(chain_error((self._draws < self._ppf(np.array(q))).mean(axis=1)))
+        window = min(max(3 * error, 0.2 * min(q, 1 - q)), 0.99 * min(q, 1 - q))
+        return error * float(np.diff(self._ppf(np.array([q - window, q + window])))[0]) / (2 * window)
+
+
+def joint_from_draws(
+    names: tuple[str, str],
+    draws: Array,
+    supports: list[tuple[float, float]],
+    method: str,
+    *,
+    on_simplex: bool,
+) -> JointDensity:
+    """A smoothed histogram of draws (2, N). Fractions `on_simplex` get no mass where their sum exceeds one."""
+    smoothing = draws.shape[1] ** (-1 / 6) * max(1 - np.corrcoef(draws)[0, 1] ** 2, 1e-4) ** (5 / 12)
+    (x_edges, x_width), (y_edges, y_width) = (
+        _grid(row, support, 120, smoothing) for row, support in zip(draws, supports, strict=True)
+    )
+    counts = gaussian_filter(np.histogramdd(draws.T, bins=[x_edges, y_edges])[0], (x_width, y_width))
+    if on_simplex:
+        allowed = (x_edges[:-1, None] + y_edges[:-1] < 1).astype(float)
+        counts *= allowed / np.maximum(gaussian_filter(allowed, (x_width, y_width)), 0.2)
+    return JointDensity(
+        names=names,
+        x_edges=x_edges,
+        y_edges=y_edges,
+        probability=counts / counts.sum(),
+        method=method,
+        moments=(draws.mean(axis=1), np.cov(draws)),
+    )
+
+
+def _grid(draws: Array, support: tuple[float, float], cells: int, smoothing: float) -> tuple[Array, float]:
+    """Edges over the draws, and a kernel's width in cells; the filter reflects at a boundary."""
+    low, lower_quartile, upper_quartile, high = np.quantile(draws, [1e-4, 0.25, 0.75, 1 - 1e-4])
+    width = min(draws.std(), (upper_quartile - lower_quartile) / 1.35) or draws.std()
+    high = min(high, upper_quartile + 100 * width)
+    edges = np.linspace(max(low - 0.5 * width, support[0]), min(high + 0.5 * width, support[1]), cells + 1)
+    return edges, float(smoothing * width / (edges[1] - edges[0]))

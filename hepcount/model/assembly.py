@@ -1,0 +1,118 @@
+"""The tables of a likelihood while they are being filled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hepcount.arrays import Array
+from hepcount.errors import InputError
+from hepcount.model.binning import Binning
+from hepcount.model.likelihood import Layout, ProcessInfo
+from hepcount.model.parameters import MU, Kind, NormalBlock, Parameter, Parameters, Simplex
+from hepcount.model.yields import NO_FACTOR, Cells, Variations
+
+SHARED = "shared_background"
+
+
+def bin_name(stem: str, channel: Binning, index: int) -> str:
+    """'fakes[ee, 3]', or 'fakes[ee]' in a channel of one bin."""
+    return f"{stem}[{channel.channel}]" if channel.size == 1 else f"{stem}[{channel.channel}, {index}]"
+
+
+def is_negligible(shape: Any, rate: Any) -> Any:
+    """Whether a Gamma (in events) is so narrow, beside Poisson noise too, that it counts as known."""
+    return (shape >= 1e18) | ((rate >= 1e9) & (shape >= 1e6))
+
+
+class Assembly:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.members = [Parameter("mu", Kind.FREE, 1.0)]
+        self.simplices: list[Simplex] = []
+        self.blocks: list[NormalBlock] = []
+        self.processes: list[ProcessInfo] = []
+        self._positions = {"mu": MU}
+        self._cell_count = 0
+        self._cells: list[tuple[Array, Array, list[Array]]] = []
+        self._norms: list[tuple[int, int, float, float]] = []
+        self._shapes: list[tuple[Array, ...]] = []
+
+    def declare(self, parameter: Parameter) -> int:
+        """The position of the parameter of this name, which is added if it is new."""
+        position = self._positions.setdefault(parameter.name, len(self.members))
+        if position == len(self.members):
+            self.members.append(parameter)
+        elif self.members[position] is not parameter and self.members[position] != parameter:
+            raise InputError(
+                f"{parameter.name!r} names two different parameters, such as a Free and a Norm; only Norm "
+                "and Shape can share a name, so rename one"
+            )
+        return position
+
+    def add_simplex(self, names: Sequence[str], concentration: Array, counts: Array, group: str) -> Array:
+        """Fractions with a Dirichlet prior. On the simplex, a multinomial term is a product of Poissons."""
+        total = float(counts.sum())
+        nominal = counts / total if total > 0 else concentration / concentration.sum()
+        index = [
+            self.declare(
+                Parameter(name, Kind.POISSON, share, auxiliary=m, rate=total, prior_power=a - m - 1, group=group)
+            )
+            for name, share, a, m in zip(names, nominal, concentration, counts, strict=True)
+        ]
+        self.simplices.append(Simplex(np.array(index), concentration))
+        return self.simplices[-1].index
+
+    def add_process(
+        self,
+        channel: int,
+        name: str,
+        nominal: Array,
+        factors: Sequence[Array],
+        norms: Sequence[tuple[Parameter, float, float]] = (),
+        shapes: Sequence[tuple[Parameter, Array, Array]] = (),
+        *,
+        is_signal: bool = False,
+    ) -> None:
+        """Add a process's cells; `shapes` are differences from the nominal. Empty cells are left out."""
+        process = len(self.processes)
+        self.processes.append(ProcessInfo(channel, name, is_signal))
+        varied = np.array([self.declare(parameter) for parameter, _, _ in shapes], dtype=int)
+        up, down = (np.reshape([shape[side] for shape in shapes], (-1, len(nominal))) for side in (1, 2))
+        moves = (up != 0) | (down != 0)
+        filled = (nominal != 0) | moves.any(axis=0)
+        row, column = np.nonzero(moves)
+        cell = self._cell_count + np.cumsum(filled) - 1
+        self._shapes.append((varied[row], cell[column], up[row, column], down[row, column]))
+        for parameter, factor_up, factor_down in norms:
+            position = self.declare(parameter)
+            if filled.any() and not factor_up == factor_down == 1:
+                self._norms.append((position, process, factor_up, factor_down))
+        slots = [np.full(len(nominal), MU), *factors] if is_signal else factors
+        used = [slot[filled] for slot in slots if (slot[filled] != NO_FACTOR).any()]
+        self._cells.append((self.layout.offsets[channel] + np.flatnonzero(filled), nominal[filled], used))
+        self._cell_count += int(filled.sum())
+
+    def parameters(self) -> Parameters:
+        return Parameters(self.members, self.simplices, self.blocks)
+
+    def cells(self) -> Cells:
+        if not self._cell_count:
+            raise InputError("the channels expect nothing at all; pass signal= and background=")
+        factors = np.full((max(1, *(len(slots) for *_, slots in self._cells)), self._cell_count), NO_FACTOR)
+        start = 0
+        for bins, _, slots in self._cells:
+            for row, slot in enumerate(slots):
+                factors[row, start : start + len(bins)] = slot
+            start += len(bins)
+        norms = np.reshape(self._norms, (-1, 4)).T
+        return Cells(
+            bin=np.concatenate([bins for bins, *_ in self._cells]),
+            process=np.repeat(np.arange(len(self._cells)), [len(bins) for bins, *_ in self._cells]),
+            nominal=np.concatenate([nominal for _, nominal, _ in self._cells]),
+            factors=factors,
+            norms=Variations(norms[0].astype(int), norms[1].astype(int), norms[2], norms[3]),
+            shapes=Variations(*map(np.concatenate, zip(*self._shapes, strict=True))),
+        )

@@ -1,0 +1,199 @@
+"""A signal or background of one channel, as clean arrays over the channel's bins."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hepcount.arrays import Array
+from hepcount.checks import check_name
+from hepcount.distributions.gamma import Gamma
+from hepcount.distributions.gamma_dirichlet import GammaDirichlet
+from hepcount.distributions.mixture import GammaMixture
+from hepcount.errors import InputError
+from hepcount.histograms.binned import Binned, is_histogram, read_binned
+from hepcount.model.binning import Binning
+from hepcount.model.modifiers import Free, Norm, Scale, Shape
+from hepcount.model.parameters import Parameter
+from hepcount.model.sample import Sample
+
+GAMMA_KEYS = ("mean", "std", "shape", "rate")
+
+
+class GammaBins(NamedTuple):
+    """A Gamma in each bin, with the counts of its auxiliary measurement. Known bins have shape inf."""
+
+    shape: Array
+    rate: Array
+    counts: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    name: str
+    is_signal: bool
+    #: Yields at the nominal parameters; the mean for a Gamma.
+    nominal: Array
+    #: MC variances that count as an uncertainty.
+    variances: Array | None = None
+    #: Whether this is a histogram that was taken as exact for want of tracked variances.
+    untracked: bool = False
+    gamma: GammaBins | None = None
+    mixture: GammaMixture | None = None
+    norms: tuple[tuple[Parameter, float, float], ...] = ()
+    shapes: tuple[tuple[Parameter, Array, Array], ...] = ()
+    #: Factors that are parameters, each with one entry for each bin.
+    scales: tuple[tuple[Parameter | None, ...], ...] = ()
+
+    def single_bin(self, index: int) -> Process:
+        one = slice(index, index + 1)
+        return replace(
+            self,
+            nominal=self.nominal[one],
+            variances=None if self.variances is None else self.variances[one],
+            gamma=None if self.gamma is None else GammaBins(*(column[one] for column in self.gamma)),
+            shapes=tuple((parameter, up[one], down[one]) for parameter, up, down in self.shapes),
+            scales=tuple(scale[one] for scale in self.scales),
+        )
+
+
+def named_samples(given: Any, role: str, channel: str) -> dict[str, Sample]:
+    """What was passed as ``signal=`` or ``background=``, as samples by name."""
+    if given is None:
+        return {}
+    samples = {}
+    for name, item in _named_items(given, role, channel):
+        check_name(name, f"channel {channel!r}: the name of a {role}")
+        if name in GAMMA_KEYS:
+            raise InputError(
+                f"channel {channel!r}: {name!r} is never the name of a process; for a {role} with an "
+                "uncertainty write Gamma(mean=..., std=...) or Gamma(shape=..., rate=...)"
+            )
+        if name in samples:
+            raise InputError(f"channel {channel!r}: two histograms of the {role} stack are called {name!r}")
+        if isinstance(item, GammaDirichlet):
+            raise InputError(f"channel {channel!r}: a GammaDirichlet goes to Fitter(shared_background=...)")
+        if not isinstance(item, Sample | Gamma | GammaMixture):
+            item = read_binned(item, f"channel {channel!r}: {describe(name, role)}")
+        samples[name] = item if isinstance(item, Sample) else Sample(item)
+    return samples
+
+
+def describe(name: str, role: str) -> str:
+    return f"the {role}" if name == role else f"{role} {name!r}"
+
+
+def binned_inputs(sample: Sample, what: str) -> Iterator[tuple[str, Binned]]:
+    """Everything in the sample that has bins, each with its name in messages."""
+    if isinstance(sample._yields, Binned):
+        yield what, sample._yields
+    elif isinstance(sample._yields, Gamma):
+        yield what, _on_axes_of(sample._yields, sample._yields.mean())
+    for modifier in sample._modifiers:
+        if isinstance(modifier, Shape):
+            yield f"{modifier!r} up of {what}", modifier._up
+            yield f"{modifier!r} down of {what}", modifier._down
+
+
+def build_process(name: str, role: str, sample: Sample, binning: Binning) -> Process:
+    what = describe(name, role)
+    process = _unmodified(name, role, sample, binning)
+    norms, shapes, scales = [], [], []
+    for modifier in sample._modifiers:
+        if isinstance(modifier, Norm):
+            norms.append((modifier._parameter, modifier._up, modifier._down))
+        elif isinstance(modifier, Shape):
+            up = finite_values(modifier._up, f"{modifier!r} up of {what}", binning)[0]
+            down = finite_values(modifier._down, f"{modifier!r} down of {what}", binning)[0]
+            shapes.append((modifier._parameter, up, down))
+        elif isinstance(modifier, Free):
+            scales.append(Scale((modifier._parameter,) * binning.size).parameters)
+        elif isinstance(modifier, Scale):
+            scales.append(modifier.parameters)
+    return replace(process, norms=tuple(norms), shapes=tuple(shapes), scales=tuple(scales))
+
+
+def finite_values(binned: Binned, what: str, binning: Binning) -> tuple[Array, Array | None]:
+    values, variances = binning.flatten(binned, what)
+    if not np.isfinite(values).all():
+        index = int(np.argmin(np.isfinite(values)))
+        raise InputError(f"{binning.where(index)}: {what} is {values[index]}; it must be a finite number")
+    return values, variances
+
+
+def _named_items(given: Any, role: str, channel: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(given, Mapping):
+        yield from given.items()
+    elif type(given).__name__ == "Stack":
+        for position, histogram in enumerate(given):
+            yield str(getattr(histogram, "name", None) or f"{role}_{position}"), histogram
+    elif isinstance(given, list | tuple) and any(
+        isinstance(item, Sample | Gamma) or is_histogram(item) for item in given
+    ):
+        raise InputError(
+            f"channel {channel!r}: several {role}s need names; write {role}={{'first': ..., 'second': ...}}"
+        )
+    else:
+        yield role, given
+
+
+def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Process:
+    what, yields, is_signal = describe(name, role), sample._yields, role == "signal"
+    if not isinstance(yields, Binned) and sample._mc_stat:
+        raise InputError(f"channel {binning.channel!r}: {what} is a Gamma, which has no MC variances to add")
+    if isinstance(yields, GammaMixture):
+        if binning.size > 1:
+            raise InputError(
+                f"channel {binning.channel!r} has {binning.size} bins, but {what} is a mixture, which "
+                "describes one; make a channel of each bin"
+            )
+        return Process(name, is_signal, np.array([yields.mean()]), mixture=yields)
+    if isinstance(yields, Gamma):
+        return _gamma_process(name, role, yields, binning)
+    values, variances = finite_values(yields, what, binning)
+    if not (not is_signal if sample._mc_stat is None else sample._mc_stat):
+        return Process(name, is_signal, values)
+    if variances is None and sample._mc_stat:
+        if (values != np.abs(np.round(values))).any():
+            raise InputError(
+                f"channel {binning.channel!r}: mc_stat=True, but {what} tracks no variances and is not "
+                "whole numbers; fill it with Weight storage, or give Gamma(mean=..., std=...)"
+            )
+        variances = values
+    if variances is not None and not (usable := np.isfinite(variances) & (variances >= 0)).all():
+        index = int(np.argmin(usable))
+        raise InputError(f"{binning.where(index)}: {what} has variance {variances[index]:g}")
+    return Process(name, is_signal, values, variances, variances is None and yields.axes is not None)
+
+
+def _gamma_process(name: str, role: str, gamma: Gamma, binning: Binning) -> Process:
+    what = describe(name, role)
+    if gamma._axes is not None and binning.flow != "drop" and gamma._has_flow_entries:
+        raise InputError(
+            f"channel {binning.channel!r}: {what} is a Gamma of histograms with flow entries, which it "
+            f"does not hold; for flow={binning.flow!r} give it arrays with one value for each fitted bin"
+        )
+    if np.ndim(gamma.shape) == 0 and binning.size > 1:
+        raise InputError(
+            f"channel {binning.channel!r} has {binning.size} bins, but {what} is a single Gamma, which "
+            "could mean each bin or their sum; give mean and std for each bin, or use "
+            "Fitter(shared_background=GammaDirichlet(total, fractions)) for their sum"
+        )
+    # Bins are moved by number, as an infinite shape would not survive the sums of folding.
+    numbers = np.arange(1.0, np.size(gamma.shape) + 1).reshape(np.shape(gamma.shape))
+    order = binning.flatten(_on_axes_of(gamma, numbers), what)[0].astype(int)
+
+    def column(values: Any, empty: float) -> Array:
+        return np.asarray(np.append(empty, values)[order])
+
+    bins = GammaBins(column(gamma.shape, np.inf), column(gamma.rate, np.inf), column(gamma._auxiliary_counts, 0))
+    return Process(name, role == "signal", column(gamma.mean(), 0), gamma=bins)
+
+
+def _on_axes_of(gamma: Gamma, values: Any) -> Binned:
+    if gamma._axes is None:
+        return Binned(np.asarray(values, dtype=float))
+    return Binned(np.pad(np.reshape(values, [len(axis) for axis in gamma._axes]), 1), None, gamma._axes)
