@@ -1,0 +1,88 @@
+"""Choosing the engine: exact whenever the model allows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hepcount.bayes.conjugate import Conjugate, read_conjugate
+from hepcount.bayes.convolution import ConvolutionInference, SignalSplit, why_no_convolution
+from hepcount.bayes.exact import IndependentInference
+from hepcount.bayes.inference import Inference
+from hepcount.bayes.paper import PaperInference
+from hepcount.bayes.priors import Prior, make_prior
+from hepcount.bayes.reference import reference_prior
+from hepcount.bayes.sampling import DEFAULT_PRECISION, SampledInference, check_sampler_size
+from hepcount.checks import check_choice, check_number, make_rng
+from hepcount.errors import InputError
+from hepcount.model.likelihood import Likelihood
+
+
+class BayesianModel:
+    """A likelihood with what the Bayesian half keeps between fits: its structure and its reference prior."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    @cached_property
+    def structure(self) -> Conjugate | str:
+        return read_conjugate(self.likelihood)
+
+    @cached_property
+    def why_sampled(self) -> str | None:
+        """Why the exact engine cannot do this model, or None if it can."""
+        model = self.structure
+        if isinstance(model, str):
+            return model
+        if not self.likelihood.has_whole_counts and (model.bins.sources or not model.is_independent):
+            return "the counts are not whole numbers"
+        return None if model.is_independent else why_no_convolution(self.likelihood, model)
+
+    def prior(self, given: Any) -> Prior:
+        if isinstance(given, Prior):
+            return given
+        return make_prior(given, self.likelihood.mu_scale, lambda: self._reference)
+
+    def with_counts(self, counts: Any) -> BayesianModel:
+        """The same model with other data. The priors of the nuisance parameters stay as they are."""
+        other = BayesianModel(self.likelihood.with_counts(counts))
+        other.structure = self.structure
+        return other
+
+    def infer(
+        self,
+        prior: Any,
+        seed: int | np.random.Generator = 0,
+        precision: float = DEFAULT_PRECISION,
+        formula: str = "poisson",
+        engine: str = "auto",
+    ) -> Inference:
+        rng, model = make_rng(seed), self.structure
+        check_choice(formula, ("poisson", "paper"), "likelihood")
+        check_choice(engine, ("auto", "exact", "sampling"), "engine")
+        if not 1e-4 <= check_number(precision, "precision") <= 0.2:
+            raise InputError(f"precision is a relative error between 0.0001 and 0.2, such as 0.005, not {precision:g}")
+        if self.why_sampled and (engine == "exact" or formula == "paper"):
+            asked = "likelihood='paper'" if formula == "paper" else "engine='exact'"
+            raise InputError(f"{asked} needs a model of Gammas and Dirichlets alone, but {self.why_sampled}")
+        if isinstance(model, str) or self.why_sampled or (engine == "sampling" and formula != "paper"):
+            check_sampler_size(self.likelihood, self.why_sampled or "it was asked for")
+            return SampledInference(self.likelihood, self.prior(prior), rng, precision)
+        if formula == "paper":
+            if engine == "exact" or (model.bins.signal < 0).any():
+                raise InputError("likelihood='paper' has no exact engine, and needs a signal that is nowhere negative")
+            return PaperInference(self.likelihood, model, self.prior(prior), rng, precision)
+        if model.is_independent:
+            return IndependentInference(self.likelihood, model, self.prior(prior))
+        return ConvolutionInference(self.split, self.prior(prior))
+
+    @cached_property
+    def split(self) -> SignalSplit:
+        assert isinstance(self.structure, Conjugate)
+        return SignalSplit(self.likelihood, self.structure)
+
+    @cached_property
+    def _reference(self) -> Prior:
+        return reference_prior(self.likelihood, self.structure)

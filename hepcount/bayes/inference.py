@@ -1,0 +1,97 @@
+"""What every engine hands back for one prior."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from hepcount.arrays import Array
+from hepcount.bayes.priors import Prior
+from hepcount.distributions.empirical import Empirical, joint_from_draws
+from hepcount.distributions.joint import JointDensity
+from hepcount.distributions.univariate import Distribution
+from hepcount.errors import InputError
+from hepcount.model.likelihood import Likelihood
+from hepcount.model.parameters import MU
+from hepcount.model.quantities import Quantity, find_quantity, support_of, values_of
+
+#: Independent draws are dealt into this many groups, so that their errors come about like those of chains.
+GROUPS = 32
+
+
+class Draws(NamedTuple):
+    """Points (P, chains, length) from the posterior, and how they were made."""
+
+    x: Array
+    method: str
+
+    @property
+    def flat(self) -> Array:
+        return self.x.reshape(len(self.x), -1)
+
+
+class Inference(ABC):
+    """The joint posterior of a model's parameters under one prior of mu."""
+
+    engine: str
+    #: How the backgrounds were integrated out, in words.
+    description: str
+    posterior: Distribution
+    warnings: tuple[str, ...] = ()
+
+    def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
+        self.likelihood, self.prior = likelihood, prior
+
+    @abstractmethod
+    def draws(self, size: int, rng: np.random.Generator) -> Draws:
+        """At least `size` draws of all parameters."""
+
+    def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
+        """About `size` draws if they are cheap, or else those at hand."""
+        return self.draws(min(size, 20_000_000 // len(self.likelihood.parameters)), rng)
+
+    def marginal(self, name: str, rng: np.random.Generator) -> Distribution:
+        quantity = self._find(name)
+        return self.posterior if quantity.parameter == MU else self._marginal(quantity, rng)
+
+    def joint(self, first: str, second: str, rng: np.random.Generator) -> JointDensity:
+        if first == second:
+            raise InputError(f"a joint density needs two different quantities, not {first!r} twice")
+        pair = [self._find(first), self._find(second)]
+        draws = self.draws_for_summaries(400_000, rng)
+        values = np.array([values_of(self.likelihood, quantity, draws.flat) for quantity in pair])
+        if abs(np.corrcoef(values)[0, 1]) > 1 - 1e-10:
+            raise InputError(f"{first!r} determines {second!r}, so the two have no joint density; use marginal()")
+        simplices = self.likelihood.parameters.simplices
+        return joint_from_draws(
+            (first, second),
+            values,
+            [support_of(self.likelihood, quantity) for quantity in pair],
+            f"smoothed histogram of {draws.method}",
+            on_simplex=any(all(q.parameter in simplex.index for q in pair) for simplex in simplices),
+        )
+
+    def _find(self, name: str) -> Quantity:
+        quantity = find_quantity(self.likelihood, name)
+        if quantity.parameter is not None and self.likelihood.parameters.fixed[quantity.parameter]:
+            raise InputError(f"parameter {name!r} is fixed, so it has no posterior")
+        return quantity
+
+    def _marginal(self, quantity: Quantity, rng: np.random.Generator) -> Distribution:
+        draws = self.draws_for_summaries(400_000, rng)
+        values = values_of(self.likelihood, quantity, draws.flat).reshape(draws.x.shape[1:])
+        return Empirical(values, support_of(self.likelihood, quantity), f"sampled: {draws.method}")
+
+
+def draw_categories(log_weights: Array, rng: np.random.Generator, rows: Array | None = None) -> Array:
+    """One index along the last axis of a matrix, for each of its rows or for each entry of `rows`."""
+    running = np.cumsum(np.exp(log_weights - log_weights.max(axis=1, keepdims=True)), axis=1)
+    running /= running[:, -1:]
+    rows = np.arange(len(running)) if rows is None else rows
+    # Laid end to end, all rows are searched at once.
+    places = np.searchsorted(
+        (running + np.arange(len(running))[:, None]).ravel(), rows + rng.uniform(1e-9, 1 - 1e-9, len(rows))
+    )
+    return np.asarray(places - rows * running.shape[1])

@@ -1,0 +1,144 @@
+"""Priors of mu."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hepcount.arrays import Array, unwrap
+from hepcount.checks import as_floats, check_choice
+from hepcount.distributions.density import Density
+from hepcount.distributions.gamma import Gamma
+from hepcount.distributions.mixture import GammaMixture
+from hepcount.distributions.panels import ImproperError, LogDensity
+from hepcount.distributions.univariate import Distribution
+from hepcount.errors import InputError
+from hepcount.tables import format_measurement
+
+NAMED_PRIORS = ("reference", "jeffreys", "flat")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prior:
+    """The prior of mu that a fit used.
+
+    Attributes
+    ----------
+    name
+        "reference", "jeffreys", "flat", or a short description of the user's prior.
+    description
+        What it is, and whether it is exact.
+    """
+
+    name: str
+    description: str
+    _log_density: LogDensity
+    #: Where the prior has features that a search for the posterior must not miss.
+    _cuts: tuple[float, ...] = ()
+    _is_normalised: bool = False
+
+    def pdf(self, mu: ArrayLike) -> Any:
+        """The density; up to a constant unless the prior was given as a distribution."""
+        values = as_floats(mu, "mu")
+        with np.errstate(divide="ignore", over="ignore"):
+            density = np.exp(self._log_density(np.maximum(values, 0).ravel())).reshape(values.shape)
+        return unwrap(np.where(values < 0, 0.0, density))
+
+    def __repr__(self) -> str:
+        return f"<Prior: {self.description}>"
+
+
+def make_prior(given: Any, scale: float, reference: Callable[[], Prior]) -> Prior:
+    """The prior that `Fitter.fit` was asked for. `scale` is the rough width of the likelihood."""
+    if isinstance(given, str):
+        if check_choice(given, NAMED_PRIORS, "prior") == "reference":
+            return reference()
+        if given == "flat":
+            return Prior("flat", "flat prior", np.zeros_like)
+        return Prior("jeffreys", "prior mu^-1/2", _log_inverse_root)
+    if isinstance(given, Distribution):
+        return _from_distribution(given)
+    if callable(given):
+        log_density = _LogOf(given)
+        name = getattr(given, "__name__", "function").replace("<lambda>", "function")
+        return Prior(name, f"the user's prior ({name})", log_density, _find_features(log_density, scale))
+    raise InputError(
+        f"a prior is 'reference', 'jeffreys', 'flat', a Gamma, a GammaMixture or a function of mu, not {given!r:.80}"
+    )
+
+
+def log_normalisation(prior: Prior, scale: float) -> float:
+    """ln of the prior's integral; an improper prior is refused."""
+    if prior._is_normalised:
+        return 0.0
+    try:
+        if prior.name not in NAMED_PRIORS or isinstance(prior._log_density, _LogOf):
+            return Density(prior._log_density, 0.0, scale, cuts=prior._cuts)._log_integral
+    except ImproperError:
+        pass
+    raise InputError(
+        f"the prior {prior.name!r} is improper: it has no finite integral, so its arbitrary constant would "
+        "set the Bayes factor. Give a proper prior for the signal, such as Gamma(mean=..., std=...)"
+    )
+
+
+def _log_inverse_root(mu: Array) -> Array:
+    return np.asarray(-0.5 * np.log(mu))
+
+
+def _from_distribution(given: Distribution) -> Prior:
+    if np.ndim(given.mean()) or not 0 < given.std() < np.inf or given.support()[0] < 0:
+        raise InputError("a prior of mu must be one distribution on [0, infinity), with a width above zero")
+    parts: tuple[Distribution, ...] = given.components if isinstance(given, GammaMixture) else (given,)
+    cuts = [part.mean() + part.std() * step for part in parts for step in (-8, -3, 0, 3, 8)]
+    name = f"{type(given).__name__}({format_measurement(given.mean(), given.std())})"
+    log_density = given.logpdf if isinstance(given, Gamma | GammaMixture) else _LogOf(given.pdf)
+    return Prior(name, f"prior {name}", log_density, tuple(cut for cut in cuts if cut > 0), True)
+
+
+class _LogOf:
+    """The logarithm of the user's density, which may take arrays or one number at a time."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def __call__(self, mu: Array) -> Array:
+        with np.errstate(all="ignore"):
+            try:
+                values = self._function(mu.copy())
+            except (TypeError, ValueError):
+                values = None
+            if np.shape(values) != mu.shape:
+                values = [self._one(value) for value in mu.tolist()]
+            density = as_floats(np.asarray(values) * 1.0, "what the prior returns")
+            if not (good := (density >= 0) & (density < np.inf) | (mu == 0)).all():
+                first = int(np.argmin(good))
+                raise InputError(
+                    f"the prior returns {density[first]:g} at mu = {mu[first]:g}; it must return a density "
+                    "(not its logarithm), finite and not negative for every mu above zero"
+                )
+            return np.asarray(np.log(density))
+
+    def _one(self, mu: float) -> float:
+        try:
+            return float(self._function(mu))
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(f"the prior fails at mu = {mu:g}: {error}") from error
+
+
+def _find_features(log_density: LogDensity, scale: float) -> tuple[float, ...]:
+    """Peaks and jumps of a function that says nothing about itself, from a dense scan."""
+    grid = scale * np.unique(np.concatenate([np.geomspace(1e-9, 1e6, 3000), np.linspace(0.01, 60, 6000)]))
+    logs = np.maximum(log_density(grid), -1e4)
+    rises = np.diff(logs)
+    peaks = 1 + np.flatnonzero((rises[:-1] > 1e-9) & (rises[1:] <= 0))
+    peaks = peaks[np.argsort(-logs[peaks])[:12]]
+    sizes = np.abs(rises)
+    jumps = 1 + np.flatnonzero(sizes[1:-1] > 1e-3 + 20 * np.minimum(sizes[:-2], sizes[2:]))
+    jumps = jumps[np.argsort(-sizes[jumps])[:24]]
+    around = np.concatenate([peaks + step for step in (-30, -5, 0, 5, 30)] + [jumps, jumps + 1])
+    return tuple(np.unique(grid[np.clip(around, 0, len(grid) - 1)]).tolist())

@@ -1,0 +1,179 @@
+"""The sampling engine, for every model that does not integrate exactly."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from hepcount.arrays import Array
+from hepcount.bayes.conditional import MuGrid
+from hepcount.bayes.hmc import CHAINS, Sampler, r_hat
+from hepcount.bayes.inference import Draws, Inference
+from hepcount.bayes.priors import Prior
+from hepcount.bayes.sampled_density import Improper
+from hepcount.bayes.tail import inspect_tail
+from hepcount.bayes.target import Target
+from hepcount.distributions.empirical import Empirical, chain_error
+from hepcount.distributions.univariate import Distribution
+from hepcount.errors import FitError, InputError
+from hepcount.model.fitting import minimise
+from hepcount.model.likelihood import Likelihood
+from hepcount.model.parameters import MU
+from hepcount.progress import progress_bar
+
+MAX_PARAMETERS = 2000
+DEFAULT_PRECISION = 0.005
+_FIRST_ITERATIONS = 64
+_MAX_R_HAT = 1.05
+_MAX_DIVERGENT = 0.02
+#: About a minute at the default precision. Work is counted, not timed, so that a seed always repeats.
+_BUDGET = 1.2e9
+
+
+def check_sampler_size(likelihood: Likelihood, reason: str) -> None:
+    if (size := int((~likelihood.parameters.fixed).sum())) > MAX_PARAMETERS:
+        raise InputError(
+            f"this needs the sampler ({reason}), which stops at {MAX_PARAMETERS:,} parameters; the model has "
+            f"{size:,}. Merge bins or prune systematics, or use Fitter.profile() for the frequentist answer"
+        )
+
+
+class SampledInference(Inference):
+    """Runs until the 95% limit is known to `precision` of itself, and to ten times that of the posterior's width."""
+
+    engine = "sampling"
+
+    def __init__(self, likelihood: Likelihood, prior: Prior, rng: np.random.Generator, precision: float) -> None:
+        super().__init__(likelihood, prior)
+        check_sampler_size(likelihood, "for draws at so many events")
+        mode = _starting_point(likelihood, prior)
+        tail = inspect_tail(likelihood, prior, mode)
+        self.warnings = () if tail.warning is None else (tail.warning,)
+        self._sampler: Sampler | None = None
+        self._bar = _Ticker()
+        if tail.is_improper:
+            self.posterior, self.description = Improper(), "nothing was sampled"
+            return
+        with progress_bar("sampling", None, "steps") as self._bar.bar:
+            self._sampler = sampler = Sampler(Target(likelihood, prior, mode), rng, self._bar)
+            self._converge(sampler, precision)
+        self._bar.bar = None
+        self.description = f"Hamiltonian Monte Carlo, {CHAINS} chains of {sampler.iterations:,} draws"
+
+    def draws(self, size: int, rng: np.random.Generator) -> Draws:
+        length = math.ceil(size / CHAINS)
+        if self._sampler is not None and length > self._draws.shape[2]:
+            # A copy goes on, so that asking for draws never changes what this result says.
+            return _as_draws(
+                np.concatenate([self._draws, self._sampler.more(length - self._draws.shape[2], rng)], axis=2)
+            )
+        stored = self.draws_for_summaries(size, rng).x
+        return _as_draws(stored[..., np.sort(rng.choice(stored.shape[2], length, replace=False))])
+
+    def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
+        if self._sampler is None:
+            raise FitError(self.warnings[0])
+        return _as_draws(self._draws)
+
+    def log_bayes_factor(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
+        """Against mu = 0, with its error: bridge sampling between the nuisance parameters of the two models."""
+        likelihood, draws = (
+            self.likelihood,
+            self.draws(max(self._draws[MU].size, int(0.2 / precision**2)), rng).x,
+        )
+        null = minimise(likelihood, fix={MU: 0.0})
+        if np.isinf(null.value[0]):
+            return math.inf, 0.0
+        grid = MuGrid(likelihood, self.prior, draws.reshape(len(draws), -1))
+        without = np.repeat(null.x[:, :, None], CHAINS, axis=1).repeat(draws.shape[2], axis=2)
+        if (~likelihood.parameters.fixed).sum() > 1:
+            without = Sampler(Target(likelihood, None, null.x[:, 0]), rng, _Ticker()).more(draws.shape[2], rng)
+        signal, none = (
+            np.clip(grid.log_ratios(x.reshape(len(x), -1)), -1e15, 1e15).reshape(CHAINS, -1) for x in (draws, without)
+        )
+        ends = min(signal.min(), none.min()) - 50, max(signal.max(), none.max()) + 50
+        log_factor = brentq(lambda guess: expit(guess - signal).mean() - expit(none - guess).mean(), *ends, maxiter=500)
+        overlaps = expit(log_factor - signal).mean(axis=1), expit(none - log_factor).mean(axis=1)
+        if overlaps[0].mean() * signal.size < 20:
+            raise FitError(
+                "the Bayes factor cannot be sampled: the nuisance parameters with and without signal have no "
+                "values in common, which means that the evidence for a signal is very strong"
+            )
+        return float(log_factor), math.hypot(*(float(chain_error(part)) / part.mean() for part in overlaps))
+
+    def _converge(self, sampler: Sampler, precision: float) -> None:
+        likelihood = self.likelihood
+        cost = 4000 + likelihood.yields.floats_per_point + len(likelihood.parameters) ** 2 / 20
+        budget = _BUDGET / cost * max(1.0, (DEFAULT_PRECISION / precision) ** 2)
+        sampler.run(_FIRST_ITERATIONS)
+        while True:
+            self._draws = sampler.draws
+            self.posterior = self._posterior_of_mu()
+            limit, error = self.posterior.upper_limit(), self.posterior.upper_limit_error()
+            shortfall = error / (precision * min(limit, 10 * self.posterior.std()))
+            disagreement = r_hat(self._draws)
+            growth = max(1.15 * shortfall**2 * (shortfall > 1), 1.5 * (disagreement.max() > _MAX_R_HAT))
+            if growth == 0 or sampler.gradients > budget:
+                break
+            growth = min(max(growth, 1.25), 8, max(1.25, 1.1 * budget / sampler.gradients))
+            sampler.run(math.ceil((growth - 1) * sampler.iterations))
+
+        found = list(self.warnings)
+        if shortfall > 1:
+            found.append(
+                f"the sampler stopped before it met the precision of {precision:.2%}: the limit's Monte Carlo "
+                f"error is {error / limit:.2%}"
+            )
+        if disagreement.max() > _MAX_R_HAT:
+            found.append(
+                f"the chains mixed poorly (R-hat {disagreement.max():.2f} for "
+                f"{likelihood.parameters.names[disagreement.argmax()]!r}): the posterior may have several peaks "
+                "or be improper, and its numbers cannot be trusted"
+            )
+        if (divergent := sampler.divergences / (CHAINS * sampler.iterations)) > _MAX_DIVERGENT:
+            found.append(
+                f"{divergent:.1%} of the sampler's trajectories diverged, so it may have missed a narrow part "
+                "of the posterior, and the quoted error may be too small"
+            )
+        median, far = self.posterior.ppf([0.5, 0.999])
+        if not self.warnings and far - median > 6 * (limit - median):
+            found.append(
+                f"the posterior is heavy-tailed (its 99.9% quantile is {far / limit:.0f} times the 95% limit), "
+                "so its mean and standard deviation say little"
+            )
+        self.warnings = tuple(found)
+
+    def _posterior_of_mu(self) -> Distribution:
+        if not np.ptp(self._draws[MU], axis=1).any():
+            raise FitError("the sampler did not move, so there is no posterior to report")
+        grid = MuGrid(self.likelihood, self.prior, self._draws.reshape(len(self._draws), -1))
+        return grid.posterior(self._draws) if grid.is_useful else Empirical(self._draws[MU], (0.0, math.inf), "sampled")
+
+
+class _Ticker:
+    """Advances a progress bar while there is one."""
+
+    bar: object = None
+
+    def __call__(self) -> None:
+        if self.bar is not None:
+            self.bar.update()  # type: ignore[attr-defined]
+
+
+def _as_draws(x: Array) -> Draws:
+    return Draws(x, f"{x[MU].size:,} Markov chain draws")
+
+
+def _starting_point(likelihood: Likelihood, prior: Prior) -> Array:
+    """The best fit, or where the prior has features, the best of the fits at those."""
+    best = minimise(likelihood, tolerance=1e-3)
+    if prior._cuts:
+        nearby = best.x[MU, 0] + likelihood.mu_scale * np.array([0.1, 1.0])
+        candidates = np.unique([*prior._cuts, *nearby])
+        candidates = np.concatenate([candidates, (candidates[1:] + candidates[:-1]) / 2, candidates[:1] / 2])
+        fits = minimise(likelihood, fix={MU: candidates}, start=best.x, tolerance=1e-3)
+        best = fits.take([np.argmax(prior._log_density(candidates) + np.log(candidates) - fits.value)])
+    return best.x[:, 0]

@@ -1,0 +1,79 @@
+"""Whether the posterior of mu has a tail that no sampler would see the end of.
+
+If the signal can vanish within its uncertainties, the marginal likelihood falls only as 1/mu, and a
+flat prior leaves the same probability in every decade. Laplace's approximation along the profile
+measures that probability far beyond the reach of the chains.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hepcount.arrays import Array
+from hepcount.bayes.priors import Prior
+from hepcount.model.curvature import fisher_matrix
+from hepcount.model.fitting import minimise
+from hepcount.model.likelihood import Likelihood
+from hepcount.model.parameters import MU
+
+_FACTORS = (1, 2, 4, 10, 30, 100, 1e3, 1e4)
+#: Less probability than this in a factor of e, beside the bulk's, cannot move a limit.
+_HARMLESS = 2e-4
+_DECISIVE = 3e-3
+
+
+class Tail(NamedTuple):
+    is_improper: bool
+    warning: str | None
+
+
+def inspect_tail(likelihood: Likelihood, prior: Prior, mode: Array) -> Tail:
+    cells = likelihood.yields.cells
+    is_certain = not (cells.factors[1:, cells.is_signal] >= 0).any()
+    is_certain &= not cells.is_signal[cells.shapes.target].any()
+    is_certain &= not np.isin(cells.norms.target, cells.process[cells.is_signal]).any()
+    if is_certain or prior._is_normalised:
+        return Tail(False, None)
+    x, masses = mode[:, None], []
+    for factor in _FACTORS:
+        mu = factor * (mode[MU] + likelihood.mu_scale)
+        fit = minimise(likelihood, fix={MU: mu}, start=x, tolerance=1e-3)
+        x = fit.x
+        volume = _log_volume(likelihood, x[:, 0]) if np.isfinite(fit.value[0]) else 0.0
+        masses.append(float(prior._log_density(np.array([mu]))[0] + math.log(mu) - fit.value[0] + volume))
+        if not masses[-1] > max(masses) + math.log(_HARMLESS):
+            break
+    shares = np.exp(np.array(masses) - max(*masses, -1e300))
+    if len(shares) == len(_FACTORS) and shares[-1] > max(0.5 * shares[-2], _DECISIVE):
+        return Tail(
+            True,
+            f"the posterior is improper with the {prior.description}: the signal can vanish within its "
+            "uncertainties, which leaves a heavy tail with no end, so there is no mean and no limit. Use the "
+            "reference prior or a proper one",
+        )
+    if len(shares) > _FACTORS.index(100) + 1:
+        return Tail(
+            False,
+            f"the posterior is heavy-tailed with the {prior.description}: the signal can all but vanish within "
+            "its uncertainties. Its mean and high quantiles depend on how far the sampler went; prefer the "
+            "reference prior or a proper one",
+        )
+    return Tail(False, None)
+
+
+def _log_volume(likelihood: Likelihood, x: Array) -> float:
+    parameters = likelihood.parameters
+    varies = np.flatnonzero(~parameters.fixed)[1:]
+    scales = likelihood.scales[varies]
+    fisher = fisher_matrix(likelihood, x)[np.ix_(varies, varies)] * np.outer(scales, scales)
+    ties = parameters.equalities[:, varies] * scales
+    fisher += 1e-2 * np.eye(len(varies)) + 1e4 * ties.T @ ties
+    # Poisson terms are measured in units of the parameter's own size, however small that gets.
+    counts = parameters.auxiliary[varies] * (parameters.rate[varies] > 0)
+    size = np.maximum(np.abs(x[varies]), 1e-140)
+    fisher[np.diag_indices(len(varies))] += counts * (scales / size) ** 2
+    size = np.maximum(size, scales * np.diag(fisher) ** -0.5)
+    return float(parameters.prior_power[varies] @ np.log(size) - 0.5 * np.linalg.slogdet(fisher)[1])
