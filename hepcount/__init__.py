@@ -1,1 +1,37 @@
 """Counting experiments: the objective-Bayes posterior and the profile likelihood, side by side."""
+
+from hepcount.distributions.beta import Beta
+from hepcount.distributions.dirichlet import Dirichlet
+from hepcount.distributions.gamma import Gamma
+from hepcount.distributions.gamma_dirichlet import GammaDirichlet
+from hepcount.distributions.interval import Interval
+from hepcount.distributions.mixture import GammaMixture
+from hepcount.errors import FitError, HepcountError, HepcountWarning, InputError
+from hepcount.fitter import Fitter
+from hepcount.model.channel import Channel
+from hepcount.model.modifiers import Free, Norm, Shape
+from hepcount.model.sample import Asimov, Sample
+from hepcount.result import Result
+from hepcount.version import __version__
+
+__all__ = [
+    "Asimov",
+    "Beta",
+    "Channel",
+    "Dirichlet",
+    "FitError",
+    "Fitter",
+    "Free",
+    "Gamma",
+    "GammaDirichlet",
+    "GammaMixture",
+    "HepcountError",
+    "HepcountWarning",
+    "InputError",
+    "Interval",
+    "Norm",
+    "Result",
+    "Sample",
+    "Shape",
+    "__version__",
+]

@@ -1,0 +1,85 @@
+"""Where the profile likelihood crosses a threshold, for a batch of data sets and with no range given."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hepcount.arrays import Array
+from hepcount.frequentist.fits import fit
+from hepcount.model.likelihood import Data, Likelihood
+from hepcount.model.newton import Minimum
+from hepcount.model.quantities import Quantity, support_of
+
+_MAX_ROUNDS = 120
+#: A profile that has not risen this many widths out never will.
+_FARTHEST = 1e7
+
+
+class Crossing(NamedTuple):
+    value: Array
+    #: The profile stays below the threshold up to the parameter's bound, which may be infinite.
+    at_boundary: Array
+    converged: Array
+    #: The last conditional fit of each data set.
+    last: Minimum
+
+
+def find_crossing(
+    likelihood: Likelihood,
+    data: Data,
+    best: Minimum,
+    index: int,
+    z: float,
+    side: int,
+    guess: Array | None = None,
+    tolerance: float = 1e-7,
+) -> Crossing:
+    """Where -2 ln L has risen by z^2, above (`side` +1) or below (-1) the best fit of parameter `index`.
+
+    Newton's method on the root of the rise, which is nearly straight, kept within a bracket. Each
+    conditional fit starts from the last one inside the interval, so it follows the best fit's valley.
+    """
+    bound, scale = support_of(likelihood, Quantity("", index))[side > 0], likelihood.scales[index]
+    origin = best.x[index]
+    room = side * (bound - origin)
+    distance = np.minimum(z * scale if guess is None else np.maximum(side * (guess - origin), 1e-9 * scale), room)
+    inside, outside, start = np.zeros(len(origin)), np.full(len(origin), np.inf), best.x.copy()
+    last = Minimum(*(part.copy() for part in best))
+    at_boundary, converged = room <= 0, room <= 0
+    active = np.flatnonzero(~converged)
+    for attempt in range(_MAX_ROUNDS):
+        if not len(active):
+            break
+        here = distance[active]
+        position = np.where(here == room[active], bound, origin[active] + side * here)
+        fits = fit(
+            likelihood,
+            data.take(active),
+            fix={index: position},
+            start=start[:, active],
+            tolerance=tolerance / 1e3,
+        )
+        last.put(active, fits)
+        root = np.sqrt(2 * np.maximum(fits.value - best.value[active], 0))
+        below = root < z
+        inside[active], outside[active] = (
+            np.where(below, here, inside[active]),
+            np.where(below, outside[active], here),
+        )
+        start[:, active[below]] = fits.x[:, below]
+        with np.errstate(all="ignore"):
+            newton = here + (z - root) * root / (side * fits.slope[index])
+        low, high = inside[active], outside[active]
+        fallback = np.where(np.isinf(high), 3 * here, np.where(low > 0, (low + high) / 2, high / 3))
+        trusted = (newton > low) & (newton < high) & (attempt % 6 < 5)
+        close = np.abs(root - z) < np.sqrt(tolerance) * 0.1 * min(z, 1)
+        proposal = np.where(trusted, np.minimum(newton, 5 * here), np.where(close, here, fallback))
+        ended = below & ((here == room[active]) | (here > _FARTHEST * (scale + np.abs(origin[active]))))
+        done = ended | (close & trusted) | (np.abs(root - z) < tolerance) | (high - low < tolerance * low)
+        distance[active] = np.minimum(proposal, room[active])
+        at_boundary[active], converged[active] = ended, done & fits.converged
+        # A fit that failed gives an upper bound on the rise, which still tells when a point is inside.
+        active = active[~done & (fits.converged | below | (attempt < 8))]
+    return Crossing(np.where(at_boundary, bound, origin + side * distance), at_boundary, converged, last)

@@ -1,0 +1,118 @@
+"""The likelihood as iminuit sees it: the deviance and its analytic gradient, in the user's names and units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from iminuit import Minuit
+
+from hepcount.arrays import Array
+from hepcount.model.curvature import reduce_parameters
+from hepcount.model.fitting import minimise
+from hepcount.model.likelihood import Data, Likelihood
+from hepcount.model.newton import Minimum, penalised
+
+#: With more one-bin parameters than this, Minuit gets a cost in which they are already profiled.
+_MAX_LOCAL = 50
+_WALL_STIFFNESS = 1e6
+_FORBIDDEN = 1e30
+
+
+class Deviance:
+    """-2 ln L of the parameters that Minuit varies; `shown` are always among those.
+
+    One of each set of fractions, and any systematic that others determine, is computed from the rest.
+    """
+
+    def __init__(self, likelihood: Likelihood, data: Data, x: Array, shown: Sequence[int] = ()) -> None:
+        self._likelihood, self._data, self._x = likelihood, data, x[:, None].copy()
+        parameters, local = likelihood.parameters, likelihood.jacobian.local
+        is_listed = np.ones(len(parameters), dtype=bool)
+        is_listed[local] = len(local) <= _MAX_LOCAL
+        is_listed[list(shown)] = True
+        self._is_profiled = not is_listed.all()
+        # What is computed from the rest should be far from its bound, which Minuit cannot see.
+        preference = np.minimum(x - parameters.lower, likelihood.scales) + 1e-3 * likelihood.scales
+        preference[list(shown)] *= 1e-9
+        self._reduction = reduce_parameters(is_listed, parameters.equalities, parameters.equality_values, preference)
+        self.listed: Array = self._reduction.free
+        self._last: tuple[bytes, float, Array] = (b"", 0.0, x)
+
+    def __call__(self, values: Array) -> float:
+        return self._evaluate(values)[1]
+
+    def gradient(self, values: Array) -> Array:
+        return self._evaluate(values)[2]
+
+    def point(self, values: Any) -> Array:
+        """All parameters (P, 1), given those that Minuit lists."""
+        x = self._x.copy()
+        x[self.listed, 0] = values
+        self._reduction.complete(x)
+        if self._is_profiled:
+            held = np.concatenate([self.listed, self._reduction.tied])
+            return minimise(self._likelihood, self._data, fix=dict(zip(held, x[held, 0], strict=True)), start=x).x
+        return x
+
+    def _evaluate(self, values: Array) -> tuple[bytes, float, Array]:
+        key = values.tobytes()
+        if key != self._last[0]:
+            likelihood, tied = self._likelihood, self._reduction.tied
+            with np.errstate(all="ignore"):
+                x = self.point(values)
+                value, gradient = penalised(likelihood, x, self._data, _WALL_STIFFNESS)[:2]
+            if len(tied):
+                scales = likelihood.scales[tied, None]
+                beyond = np.minimum(x[tied] - likelihood.parameters.lower[tied, None], 0) / scales
+                value += 0.5 * _WALL_STIFFNESS * (beyond**2).sum()
+                gradient[tied] += _WALL_STIFFNESS * beyond / scales
+            if value[0] < _FORBIDDEN:
+                self._last = (key, 2 * float(value[0]), 2 * self._reduction.project(gradient)[:, 0])
+            else:
+                self._last = (key, _FORBIDDEN, np.zeros(len(values)))
+        return self._last
+
+
+def run_migrad(
+    likelihood: Likelihood, data: Data, x: Array, *, shown: Sequence[int] = (), fix: Sequence[int] = ()
+) -> tuple[Minuit, Deviance]:
+    """Migrad from the point x (P,), with starting steps from the diagonal of the Fisher matrix."""
+    parameters, cost = likelihood.parameters, Deviance(likelihood, data, x, [*shown, *fix])
+    listed = cost.listed
+    minuit = Minuit(cost, x[listed], grad=cost.gradient, name=[parameters.names[i] for i in listed])
+    minuit.errordef = Minuit.LEAST_SQUARES
+    minuit.errors = _steps(likelihood, x)[listed]
+    for row, index in enumerate(listed):
+        if np.isfinite([parameters.lower[index], parameters.upper[index]]).any():
+            minuit.limits[row] = (parameters.lower[index], parameters.upper[index])
+        if parameters.fixed[index] or index in fix:
+            minuit.fixed[row] = True
+    minuit.tol = 0.01
+    minuit.strategy = 0
+    if minuit.nfit:
+        minuit.migrad(iterate=2)
+    return minuit, cost
+
+
+def refit(likelihood: Likelihood, data: Data, x: Array, fix: Mapping[int, float]) -> Minimum:
+    """One fit by Migrad, for when Newton's steps have failed; they then add the last digits if they can."""
+    start = x.copy()
+    start[list(fix)] = list(fix.values())
+    minuit, cost = run_migrad(likelihood, data, start, fix=list(fix))
+    point, value = cost.point(minuit.values), cost(np.array(minuit.values)) / 2
+    polished = minimise(likelihood, data, fix=fix, start=point)
+    if polished.converged[0] and polished.value[0] <= value + 1e-4:
+        return polished
+    return Minimum(point, np.array([value]), np.array([minuit.valid and value < _FORBIDDEN / 4]), polished.slope)
+
+
+def _steps(likelihood: Likelihood, x: Array) -> Array:
+    jacobian, at = likelihood.jacobian, likelihood.yields.expand(x[:, None])
+    wide, local = jacobian(at)
+    weights = 1 / np.maximum(at.total, 1.0)
+    information = likelihood.scales**-2.0
+    information[jacobian.wide] += (wide**2 * weights).sum(axis=1)[:, 0]
+    information[jacobian.local] += (local**2 * weights[jacobian.local_bin])[:, 0]
+    return np.asarray(information**-0.5)

@@ -1,0 +1,247 @@
+"""The profile likelihood: iminuit's fit and its Minos intervals."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from hepcount.arrays import Array, frozen
+from hepcount.checks import ONE_SIGMA, as_floats, check_cl, check_integer
+from hepcount.distributions.interval import Interval, format_ends
+from hepcount.errors import FitError, InputError, warn
+from hepcount.frequentist.crossing import find_crossing
+from hepcount.frequentist.fits import fit_or_raise
+from hepcount.frequentist.minuit import Deviance, refit, run_migrad
+from hepcount.model.fitting import minimise
+from hepcount.model.likelihood import Likelihood
+from hepcount.model.newton import Minimum
+from hepcount.model.parameters import MU
+from hepcount.model.quantities import Quantity, support_of
+from hepcount.tables import Printable, Table, format_level, format_number
+
+if TYPE_CHECKING:
+    from iminuit import Minuit
+
+#: Minos and the Newton steps agree if their ends differ by less than this share of the error.
+_AGREEMENT = 0.03
+_BY_MINOS = "Minos"
+_BY_NEWTON = "profile likelihood by Newton steps, as Minos did not converge"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProfileScan(Printable):
+    """The rise of -2 ln L above its minimum (`deviance`) at `values` of one `parameter`."""
+
+    parameter: str
+    values: Array
+    deviance: Array
+
+    def _table(self) -> Table:
+        rows = [(f"{value:.6g}", f"{rise:.4f}") for value, rise in zip(self.values, self.deviance, strict=True)]
+        return Table("Profile likelihood", (self.parameter, "-2 ln(L / L_max)"), rows)
+
+
+class _End(NamedTuple):
+    value: float
+    at_boundary: bool
+    by_minos: bool
+
+
+class _BetterMinimumError(Exception):
+    """A scan went below the best fit, which was therefore only a local minimum."""
+
+
+class Profile(Printable):
+    """The maximum-likelihood fit, and intervals from the profile likelihood and Wilks' theorem.
+
+    Migrad starts where Newton steps end, and the same steps polish the ends that Minos finds, which
+    are otherwise good to a few parts in a thousand. Nothing is computed before it is asked for.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+        self._ends: dict[tuple[int, float, int], _End] = {}
+        self._engines: dict[int, tuple[Minuit, Deviance]] = {}
+        self._minos_runs: dict[tuple[int, float], Any] = {}
+
+    @property
+    def best(self) -> float:
+        """The best fit of mu; never negative."""
+        return float(self._minimum.x[MU, 0])
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The best fit of every parameter."""
+        return dict(zip(self._likelihood.parameters.names, self._minimum.x[:, 0].tolist(), strict=True))
+
+    @cached_property
+    def minuit(self) -> Minuit:
+        """An `iminuit.Minuit` at the best fit, after Migrad, Hesse and Minos for mu. It is yours to change.
+
+        Its cost is the deviance. One of each set of fractions is computed from the others, and where
+        there are over 50 one-bin parameters they are profiled inside the cost; neither is listed.
+        """
+        minuit, _ = run_migrad(self._likelihood, self._likelihood.data, self._minimum.x[:, 0])
+        minuit.strategy = 1
+        minuit.migrad()
+        if minuit.valid:
+            minuit.minos("mu")
+        return minuit
+
+    def interval(self, cl: float = ONE_SIGMA, *, parameter: str = "mu") -> Interval:
+        """The Minos interval: where -2 ln L lies within the chi-squared quantile `cl` of its minimum."""
+        z = float(-ndtri((1 - check_cl(cl)) / 2))
+        lower, upper = self._find_ends(self._position(parameter), z, (-1, 1))
+        return Interval(
+            lower=lower.value,
+            upper=upper.value,
+            cl=float(cl),
+            method=_BY_MINOS if lower.by_minos and upper.by_minos else _BY_NEWTON,
+            lower_at_boundary=lower.at_boundary,
+            upper_at_boundary=upper.at_boundary,
+        )
+
+    def upper_limit(self, cl: float = 0.95) -> float:
+        """The one-sided limit on mu: for 95%, where -2 ln L has risen by 2.706. It is not a CLs limit."""
+        z = float(ndtri(check_cl(cl)))
+        return self.best if z == 0 else self._find_ends(MU, abs(z), (1 if z > 0 else -1,))[0].value
+
+    def scan(self, values: ArrayLike | None = None, *, parameter: str = "mu") -> ProfileScan:
+        """The profile at `values`; by default at 61 points that reach 3.2 sigma to either side."""
+        likelihood, index = self._likelihood, self._position(parameter)
+        centre = self._minimum.x[index, 0]
+        if values is None:
+            ends = [
+                find_crossing(likelihood, likelihood.data, self._minimum, index, 3.2, side).value[0] for side in (-1, 1)
+            ]
+            reach = 30 * likelihood.scales[index]
+            low, high = (centre + math.copysign(reach, end) if math.isinf(end) else end for end in ends)
+            values = np.union1d(np.linspace(low, high, 60), [centre])
+        points = np.atleast_1d(as_floats(values, "the values to scan"))
+        low, high = support_of(likelihood, Quantity(parameter, index))
+        if points.ndim > 1 or not len(points) or not ((points >= low) & (points <= high) & np.isfinite(points)).all():
+            raise InputError(f"the values to scan must be a list of finite numbers between {low:g} and {high:g}")
+        fits = fit_or_raise(likelihood, fix={index: points}, start=self._minimum.x)
+        if fits.value.min() < self._minimum.value[0] - 1e-4:
+            self._move_to(fits.x[:, [fits.value.argmin()]])
+        return ProfileScan(parameter, frozen(points), frozen(2 * np.maximum(fits.value - self._minimum.value[0], 0)))
+
+    def contour(self, x: str, y: str, cl: float = ONE_SIGMA, *, size: int = 40) -> Array:
+        """Minuit's closed contour of two parameters at the two-dimensional level `cl`, as (points, 2)."""
+        shown = [self._position(x), self._position(y)]
+        cl, size = check_cl(cl), check_integer(size, "size", minimum=4)
+        minuit, _ = run_migrad(self._likelihood, self._likelihood.data, self._minimum.x[:, 0], shown=shown)
+        if x == y or not {x, y} <= set(minuit.parameters):
+            raise InputError(f"{x!r} determines {y!r}, so the two have no contour")
+        minuit.strategy = 1
+        points = minuit.mncontour(x, y, cl=cl, size=size) if minuit.migrad().valid else []
+        if len(points) < size:
+            raise FitError(f"Minuit could not follow the {format_level(cl)} contour of {x!r} and {y!r}")
+        return frozen(points)
+
+    def _table(self) -> Table:
+        interval = self.interval()
+        scale = (interval.upper - interval.lower) / 2
+        rows = [
+            ("best fit", format_number(self.best, scale)),
+            (f"{format_level(interval.cl)} interval", format_ends(interval)),
+            ("95% upper limit", format_number(self.upper_limit(), scale)),
+        ]
+        return Table("Profile likelihood of mu", (), rows, [f"{interval.method}; asymptotic."])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **{k: v for k, v in self.__dict__.items() if k != "minuit"},
+            "_engines": {},
+            "_minos_runs": {},
+        }
+
+    @cached_property
+    def _minimum(self) -> Minimum:
+        likelihood = self._likelihood
+        found = fit_or_raise(likelihood)
+        minuit, cost = self._engines[MU] = run_migrad(likelihood, likelihood.data, found.x[:, 0])
+        if minuit.fval is not None and minuit.fval / 2 < found.value[0] - 1e-3:
+            found = fit_or_raise(likelihood, start=cost.point(minuit.values))
+        if np.isinf(found.value[0]):
+            raise FitError("no values of the parameters give the observed counts a probability above zero")
+        return found
+
+    def _position(self, parameter: str) -> int:
+        index = self._likelihood.parameters.position(parameter)
+        if self._likelihood.parameters.fixed[index]:
+            raise InputError(f"parameter {parameter!r} is fixed, so it has no profile")
+        return index
+
+    def _move_to(self, start: Array) -> None:
+        old = self.best
+        self._minimum = fit_or_raise(self._likelihood, start=start)
+        for cache in (self._ends, self._engines, self._minos_runs):
+            cache.clear()
+        self.__dict__.pop("minuit", None)
+        warn(
+            f"the likelihood has several maxima: a scan found a better fit, at mu = {self.best:.6g}, than the "
+            f"one at mu = {old:.6g}. Numbers from now on refer to the better one"
+        )
+
+    def _find_ends(self, index: int, z: float, sides: tuple[int, ...]) -> list[_End]:
+        for _ in range(5):
+            try:
+                for side in sides:
+                    if (index, z, side) not in self._ends:
+                        self._ends[index, z, side] = self._find_end(index, z, side)
+                return [self._ends[index, z, side] for side in sides]
+            except _BetterMinimumError as better:
+                self._move_to(better.args[0])
+        raise FitError("the likelihood has too many maxima to find the highest")
+
+    def _find_end(self, index: int, z: float, side: int) -> _End:
+        likelihood, best = self._likelihood, self._minimum
+        name, guess = likelihood.parameters.names[index], self._minos(index, z, side)
+        origin = best
+        for _ in range(3):
+            start = None if guess is None else np.array([guess])
+            found = find_crossing(likelihood, likelihood.data, origin, index, z, side, start)
+            if found.last.value[0] < best.value[0] - 1e-4:
+                raise _BetterMinimumError(found.last.x)
+            if not found.converged[0]:
+                raise FitError(f"the profile likelihood of {name!r} could not be followed to {z:.3g} sigma")
+            end, error = float(found.value[0]), abs(found.value[0] - best.x[index, 0])
+            agrees = guess is not None and abs(guess - end) <= _AGREEMENT * error + 1e-6 * likelihood.scales[index]
+            if agrees or found.at_boundary[0]:
+                break
+            # The two differ: see whether Migrad, or a fresh start, finds a deeper valley at this end.
+            fresh = minimise(likelihood, fix={index: end})
+            other = min(
+                fresh,
+                refit(likelihood, likelihood.data, found.last.x[:, 0], {index: end}),
+                key=lambda f: f.value[0],
+            )
+            if other.value[0] > best.value[0] + z**2 / 2 - 1e-3:
+                break
+            origin = other._replace(value=best.value)
+        if math.isinf(end):
+            warn(f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite")
+        return _End(end, bool(found.at_boundary[0]), agrees or bool(found.at_boundary[0]))
+
+    def _minos(self, index: int, z: float, side: int) -> float | None:
+        """Where Minos puts this end, or None if it fails."""
+        likelihood = self._likelihood
+        name = likelihood.parameters.names[index]
+        if (index, z) not in self._minos_runs:
+            if index not in self._engines:
+                self._engines[index] = run_migrad(likelihood, likelihood.data, self._minimum.x[:, 0], shown=[index])
+            minuit = self._engines[index][0]
+            minuit.errordef = z**2
+            is_ready = minuit.valid and name in minuit.parameters
+            self._minos_runs[index, z] = minuit.minos(name).merrors[name] if is_ready else None
+        error = self._minos_runs[index, z]
+        if error is None or not (error.upper_valid if side > 0 else error.lower_valid):
+            return None
+        return float(error.min + (error.upper if side > 0 else error.lower))

@@ -1,0 +1,56 @@
+"""A model as it was understood: its yields, its parameters and the engine that will run."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from hepcount.bayes.engines import BayesianModel
+from hepcount.model.parameters import Kind, Parameter
+from hepcount.studies.summary import describe_data
+from hepcount.tables import Table, plural
+
+_KINDS = {
+    Kind.FREE: "Free",
+    Kind.NORMAL: "Normal constraint",
+    Kind.POISSON: "Poisson constraint",
+    Kind.CORRELATED: "Correlated normal constraint",
+    Kind.MIXTURE: "Mixture of Gammas",
+}
+
+
+def describe_model(model: BayesianModel) -> Table:
+    likelihood = model.likelihood
+    layout, cells = likelihood.layout, likelihood.yields.cells
+    x = likelihood.parameters.nominal[:, None]
+    sums = np.bincount(cells.process, likelihood.yields.expand(x).cells[:, 0], len(layout.processes))
+    rows = [
+        [(channel.channel, str(channel.size), "data", f"{likelihood.counts[layout.bins_of(i)].sum():.12g}")]
+        for i, channel in enumerate(layout.channels)
+    ]
+    for process, total in zip(layout.processes, sums, strict=True):
+        name = process.name + " (signal)" * (process.is_signal and process.name != "signal")
+        rows[process.channel].append(("", "", name, f"{total:.6g}"))
+    members = likelihood.parameters.members
+    notes = [
+        f"{label}: {_listed(found)}."
+        for kind, label in _KINDS.items()
+        if (found := [member for member in members if member.kind == kind and not member.fixed])
+    ]
+    if fixed := [f"{member.name} = {member.nominal:g}" for member in members if member.fixed]:
+        notes.append(f"Fixed: {', '.join(fixed)}.")
+    engine = "exact" if model.why_sampled is None else f"sampling, since {model.why_sampled}"
+    return Table(
+        f"Model of {describe_data(likelihood)}, {plural(len(members), 'parameter')}",
+        ("channel", "bins", "process", "nominal events"),
+        [row for channel in rows for row in channel],
+        [*notes, *layout.notes, f"Bayesian engine: {engine}."],
+    )
+
+
+def _listed(members: list[Parameter]) -> str:
+    """Names, with a large group of one-bin parameters as one entry."""
+    sizes = Counter(member.group for member in members)
+    names = (f"{m.group} ({sizes[m.group]} parameters)" if m.group and sizes[m.group] > 6 else m.name for m in members)
+    return ", ".join(dict.fromkeys(names))
