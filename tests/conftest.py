@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data files, which are not part of the project."""
+    folder = os.environ.get("HEPCOUNT_DATA")
+    if not folder:
+        pytest.skip("HEPCOUNT_DATA does not point at the public data (see docs/architecture.md)")
+    return Path(folder)
