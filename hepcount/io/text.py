@@ -1,0 +1,117 @@
+"""Files as people save them, turned into text. Every reader gets its input from here."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import stat
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from hepcount.checks import suggest
+from hepcount.errors import InputError
+
+MAX_FILE_BYTES = 256 * 2**20
+#: Stands for a byte that is not UTF-8. It does no harm in a comment, and is refused anywhere else.
+UNREADABLE = "\ufffd"
+NOT_UTF8 = "has a character that is not UTF-8, and its code page cannot be told; save the file as UTF-8"
+
+# UTF-32 comes first, as its mark starts like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = {
+    b"root\0": "a ROOT file, which holds histograms but no model; name them in an analysis file or a datacard",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"PK\3\4": "a ZIP archive; unpack it, or name its histograms in an analysis file",
+}
+_MOST_NEIGHBOURS = 2000
+
+
+def check_file(path: Path) -> int:
+    """The size of a regular file. Pipes and devices are refused, as reading one may never end."""
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        raise InputError(f"no such file{_nearest_file(path)}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be opened: {getattr(error, 'strerror', None) or error}") from None
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(f"is {'a folder' if stat.S_ISDIR(status.st_mode) else 'a pipe or device'}, not a file")
+    return status.st_size
+
+
+def check_size(size: int, what: str = "the file") -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{what} has {size / 2**20:,.0f} MB, and hepcount stops at {MAX_FILE_BYTES // 2**20} MB")
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with no byte-order mark and with every line ending in a line feed."""
+    check_size(check_file(path))
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    for start, kind in _BINARY.items():
+        if raw.startswith(start):
+            raise InputError(f"the file is {kind}")
+    text = raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    if "\0" in text:
+        raise InputError("the file is not text, or is damaged: it holds zero bytes")
+    if not text or text.isspace():
+        raise InputError("the file is empty")
+    return text
+
+
+def parse_json(text: str) -> Any:
+    """JSON in which no key comes twice, since the second would silently replace the first."""
+    if (position := text.find(UNREADABLE)) >= 0:
+        line = text.count("\n", 0, position) + 1
+        raise InputError(f"line {line} {NOT_UTF8}")
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        ends = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        cause = "it ends too early, so it may be truncated" if ends else error.msg
+        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {cause}") from None
+    except RecursionError:
+        raise InputError("the JSON is nested too deeply to be a model") from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError("the JSON holds a number with thousands of digits") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table = dict(pairs)
+    if len(table) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise InputError(f"the key {key!r} comes twice in one object; keep one")
+    return table
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    start = raw[:200]
+    for zeros, others, encoding in ((start[1::2], start[::2], "utf-16-le"), (start[::2], start[1::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 4:
+            return encoding
+    return "utf-8"
+
+
+def _nearest_file(path: Path) -> str:
+    try:
+        neighbours = [item.name for item, _ in zip(path.parent.iterdir(), range(_MOST_NEIGHBOURS), strict=False)]
+    except OSError:
+        return f", and no folder {str(path.parent)!r}"
+    guess, found, _ = suggest(path.name, sorted(neighbours)).partition("? the choices")
+    return f"; {guess}?" if found else ""
