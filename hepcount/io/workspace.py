@@ -47,8 +47,6 @@ def read_workspace(document: Any, measurement: str | None) -> Fitter:
         name: _read_samples(name, entry["samples"], counts)
         for name, entry in _by_name(top["channels"], "channel", "samples").items()
     }
-    if unused := [name for name in counts if name not in channels]:
-        warn(f"the observation {unused[0]!r} belongs to no channel of the workspace, and is not fitted")
     uses: defaultdict[str, list[_Use]] = defaultdict(list)
     for samples in channels.values():
         for _, on_sample in samples.values():
@@ -60,6 +58,7 @@ def read_workspace(document: Any, measurement: str | None) -> Fitter:
         for name, found in uses.items()
         if name != poi
     }
+    # Published files keep the observations of validation regions that their model leaves out.
     counts = {name: counts[name] for name in channels}
     observed = mark_asimov(counts, counts)
     return Fitter([_channel(name, observed[name], samples, poi, parameters) for name, samples in channels.items()])
