@@ -2,21 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from hepcount.bayes.engines import BayesianModel
+from hepcount.bayes.factor import BayesFactor, bayes_factor
+from hepcount.bayes.priors import NAMED_PRIORS
 from hepcount.bayes.sampling import DEFAULT_PRECISION
-from hepcount.checks import check_integer
+from hepcount.checks import ONE_SIGMA, check_integer
 from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
-from hepcount.errors import warn
+from hepcount.errors import InputError
+from hepcount.frequentist.cls import cls_limit, cls_test
+from hepcount.frequentist.cls_records import CLs, CLsLimit
+from hepcount.frequentist.feldman_cousins import FeldmanCousins, feldman_cousins
+from hepcount.frequentist.observed import ObservedFits
 from hepcount.frequentist.profile import Profile
+from hepcount.frequentist.significance import Significance, significance
 from hepcount.model.channel import Channel
 from hepcount.model.compiler import as_channels, compile_likelihood
+from hepcount.model.likelihood import Likelihood
+from hepcount.model.variants import with_asimov_data
+from hepcount.records import announced
 from hepcount.result import Result
+from hepcount.studies.comparison import Comparison, PriorSensitivity, compare, prior_sensitivity
+from hepcount.studies.coverage import Coverage, coverage
 from hepcount.studies.description import describe_model
+from hepcount.studies.expected_limit import ExpectedLimit, expected_limit
+from hepcount.studies.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from hepcount.studies.impacts import Impacts, impacts
+from hepcount.studies.limit_scan import LimitScan, scan_limits
 from hepcount.tables import Printable, Table
+
+DEFAULT_TOYS = 10_000
 
 
 class Fitter(Printable):
@@ -49,9 +70,8 @@ class Fitter(Printable):
         correlations: Mapping[tuple[str, str], float] | None = None,
         covariance: Any = None,
     ) -> None:
-        self._channels = as_channels(channels)
-        self._likelihood = compile_likelihood(self._channels, fractions, shared_background, correlations, covariance)
-        self._bayes, self._profile = BayesianModel(self._likelihood), Profile(self._likelihood)
+        listed = as_channels(channels)
+        self._adopt(listed, compile_likelihood(listed, fractions, shared_background, correlations, covariance))
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -90,14 +110,202 @@ class Fitter(Printable):
             a model that would have to be sampled.
         """
         seed = check_integer(seed, "seed")
-        inference = self._bayes.infer(prior, seed, precision, likelihood, engine)
-        for message in inference.warnings:
-            warn(message)
-        return Result(inference, self._profile, seed)
+        return Result(announced(self._bayes.infer(prior, seed, precision, likelihood, engine)), self._profile, seed)
 
     def profile(self) -> Profile:
         """The profile likelihood alone, with no posterior."""
         return self._profile
 
+    def asimov(self, mu: float = 0.0) -> Fitter:
+        """The same model with Asimov data: the expected counts at `mu` and the nominal nuisance parameters."""
+        other = copy.copy(self)
+        other._adopt(*with_asimov_data(self._channels, self._likelihood, mu))
+        return other
+
+    def cls(
+        self,
+        mu: float = 1.0,
+        *,
+        method: str = "asymptotic",
+        stage: str = "post-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> CLs:
+        """CLs at `mu` with the q-tilde statistic, observed and expected.
+
+        Parameters
+        ----------
+        method
+            "asymptotic", or "toys". One bin with a known background needs none, and is summed exactly.
+        stage
+            Whether the expected band comes from nuisance parameters fitted to the data under background
+            only ("post-fit"), or from their nominal values ("pre-fit").
+        toys
+            How many for each hypothesis.
+        executor
+            A `concurrent.futures` executor or a Dask `Client`. It never changes the result of a seed.
+        """
+        return announced(cls_test(self._fits, mu, method, stage, toys, seed, executor))
+
+    def cls_limit(
+        self,
+        cl: float = 0.95,
+        *,
+        method: str = "asymptotic",
+        stage: str = "post-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> CLsLimit:
+        """The CLs upper limit on mu and its expected band. It finds its own range; options are as for `cls`."""
+        return announced(cls_limit(self._fits, cl, method, stage, toys, seed, executor))
+
+    def significance(
+        self,
+        *,
+        method: str = "asymptotic",
+        mu: float = 1.0,
+        stage: str = "post-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> Significance:
+        """The significance of an excess, and the median one for a true signal `mu`. Options are as for `cls`."""
+        return announced(significance(self._fits, method, mu, stage, toys, seed, executor))
+
+    def feldman_cousins(
+        self, cl: float = ONE_SIGMA, *, toys: int = DEFAULT_TOYS, seed: int = 0, executor: Any = None
+    ) -> FeldmanCousins:
+        """The unified interval: exact for one bin with a known background, else from `toys` at each tested mu."""
+        return announced(feldman_cousins(self._fits, cl, toys, seed, executor))
+
+    def goodness_of_fit(
+        self, *, prior: Any = "reference", toys: int = 2000, seed: int = 0, executor: Any = None
+    ) -> GoodnessOfFit:
+        """The saturated-model test, and a posterior predictive check under `prior`."""
+        return announced(goodness_of_fit(self._bayes, self._fits, prior, toys, seed, executor))
+
+    def bayes_factor(self, prior: Any, *, seed: int = 0, precision: float = DEFAULT_PRECISION) -> BayesFactor:
+        """The Bayes factor of a signal with this prior against none. An improper prior is refused."""
+        return announced(bayes_factor(self._bayes, prior, seed, precision))
+
+    def expected_limit(
+        self,
+        cl: float = 0.95,
+        *,
+        prior: Any = "reference",
+        stage: str = "post-fit",
+        toys: int | None = None,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> ExpectedLimit:
+        """The Bayesian upper limit, and its band under background only. `toys` is as for `coverage`."""
+        return announced(expected_limit(self._bayes, self._fits, cl, prior, stage, toys, seed, executor))
+
+    def prior_sensitivity(
+        self,
+        priors: Any = (),
+        *,
+        cl: float = ONE_SIGMA,
+        limit_cl: float = 0.95,
+        seed: int = 0,
+        precision: float = DEFAULT_PRECISION,
+    ) -> PriorSensitivity:
+        """Mean, interval and limit under the three named priors, your own `priors` and the limiting form.
+
+        `priors` is one prior, a list, or a mapping of names to priors.
+        """
+        return announced(prior_sensitivity(self._bayes, self._fits, priors, (cl, limit_cl), seed, precision))
+
+    def compare(
+        self,
+        methods: Any = ("reference", "flat", "profile", "cls"),
+        *,
+        cl: float = ONE_SIGMA,
+        limit_cl: float = 0.95,
+        toys: int = DEFAULT_TOYS,
+        seed: int = 0,
+        precision: float = DEFAULT_PRECISION,
+        executor: Any = None,
+    ) -> Comparison:
+        """One table of `methods`: any priors, and "profile", "cls", "cls_toys" and "feldman_cousins"."""
+        levels, toy_options = (cl, limit_cl), (toys, seed, executor)
+        return announced(compare(self._bayes, self._fits, self._profile, methods, levels, precision, toy_options))
+
+    def coverage(
+        self,
+        mu_values: ArrayLike,
+        *,
+        priors: Any = NAMED_PRIORS,
+        methods: Sequence[str] | None = None,
+        cl: float = ONE_SIGMA,
+        limit_cl: float = 0.95,
+        stage: str = "pre-fit",
+        toys: int | None = None,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> Coverage:
+        """How often each method's interval and limit contain the truth, and how long they are on average.
+
+        Parameters
+        ----------
+        priors
+            One prior, a list, or a mapping of names to priors.
+        methods
+            Any of "profile", "cls" (asymptotic) and, for one bin with a known background,
+            "feldman_cousins". By default, all that apply.
+        stage
+            The true nuisance parameters: nominal ("pre-fit"), or fitted to the data at each mu ("post-fit").
+        toys
+            How many at each mu. By default all outcomes are summed exactly where they are few; otherwise
+            there are 2,000 toys, or 1,000 if each needs a fit of its own, or 200 if each is sampled.
+        """
+        levels = (cl, limit_cl)
+        return announced(
+            coverage(self._bayes, self._fits, mu_values, priors, methods, levels, stage, toys, seed, executor)
+        )
+
+    def impacts(
+        self, groups: Mapping[str, Sequence[str]] | None = None, *, prior: Any = "reference", seed: int = 0
+    ) -> Impacts:
+        """The impact of each nuisance parameter on mu, and of groups of them, in both halves.
+
+        `groups` maps names to lists of parameters, in which * and ? are wild. By default parameters are
+        grouped by their kind.
+        """
+        return announced(impacts(self._bayes, self._fits, groups, prior, seed))
+
+    def _adopt(self, channels: tuple[Channel, ...], likelihood: Likelihood) -> None:
+        self._channels, self._likelihood = channels, likelihood
+        self._bayes, self._profile, self._fits = (
+            BayesianModel(likelihood),
+            Profile(likelihood),
+            ObservedFits(likelihood),
+        )
+
     def _table(self) -> Table:
         return describe_model(self._bayes)
+
+
+def limit_scan(
+    hypotheses: Mapping[float, Fitter],
+    cl: float = 0.95,
+    *,
+    prior: Any = "reference",
+    method: str = "asymptotic",
+    stage: str = "post-fit",
+    toys: int = DEFAULT_TOYS,
+    seed: int = 0,
+    precision: float = DEFAULT_PRECISION,
+    executor: Any = None,
+) -> LimitScan:
+    """The Bayesian limit, and the CLs limit with its band, for each of many signal hypotheses.
+
+    `hypotheses` maps a number, such as a mass, to that hypothesis' `Fitter`. Each is one task for the
+    `executor`, and gives what `Fitter.fit` and `Fitter.cls_limit` give for it with the same options.
+    """
+    if not (isinstance(hypotheses, Mapping) and hypotheses and all(isinstance(f, Fitter) for f in hypotheses.values())):
+        raise InputError("limit_scan takes a mapping of numbers to Fitters, as in {100: fitter_100, 200: fitter_200}")
+    models = {value: fitter._likelihood for value, fitter in hypotheses.items()}
+    return announced(scan_limits(models, cl, prior, precision, (method, stage), (toys, seed, executor)))

@@ -45,12 +45,6 @@ class BayesianModel:
             return given
         return make_prior(given, self.likelihood.mu_scale, lambda: self._reference)
 
-    def with_counts(self, counts: Any) -> BayesianModel:
-        """The same model with other data. The priors of the nuisance parameters stay as they are."""
-        other = BayesianModel(self.likelihood.with_counts(counts))
-        other.structure = self.structure
-        return other
-
     def infer(
         self,
         prior: Any,

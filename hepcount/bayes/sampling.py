@@ -45,6 +45,8 @@ class SampledInference(Inference):
     """Runs until the 95% limit is known to `precision` of itself, and to ten times that of the posterior's width."""
 
     engine = "sampling"
+    #: False if the chains never came to agree.
+    is_sound = True
 
     def __init__(self, likelihood: Likelihood, prior: Prior, rng: np.random.Generator, precision: float) -> None:
         super().__init__(likelihood, prior)
@@ -144,7 +146,7 @@ class SampledInference(Inference):
                 f"the posterior is heavy-tailed (its 99.9% quantile is {far / limit:.0f} times the 95% limit), "
                 "so its mean and standard deviation say little"
             )
-        self.warnings = tuple(found)
+        self.warnings, self.is_sound = tuple(found), disagreement.max() <= 1.2
 
     def _posterior_of_mu(self) -> Distribution:
         if not np.ptp(self._draws[MU], axis=1).any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,18 +32,21 @@ def find_crossing(
     data: Data,
     best: Minimum,
     index: int,
-    z: float,
+    z: Array | float,
     side: int,
     guess: Array | None = None,
     tolerance: float = 1e-7,
+    hold: Mapping[int, float] | None = None,
 ) -> Crossing:
     """Where -2 ln L has risen by z^2, above (`side` +1) or below (-1) the best fit of parameter `index`.
 
     Newton's method on the root of the rise, which is nearly straight, kept within a bracket. Each
     conditional fit starts from the last one inside the interval, so it follows the best fit's valley.
+    Parameters in `hold` stay where they are.
     """
     bound, scale = support_of(likelihood, Quantity("", index))[side > 0], likelihood.scales[index]
     origin = best.x[index]
+    z = np.broadcast_to(z, origin.shape)
     room = side * (bound - origin)
     distance = np.minimum(z * scale if guess is None else np.maximum(side * (guess - origin), 1e-9 * scale), room)
     inside, outside, start = np.zeros(len(origin)), np.full(len(origin), np.inf), best.x.copy()
@@ -52,32 +56,32 @@ def find_crossing(
     for attempt in range(_MAX_ROUNDS):
         if not len(active):
             break
-        here = distance[active]
+        here, goal = distance[active], z[active]
         position = np.where(here == room[active], bound, origin[active] + side * here)
         fits = fit(
             likelihood,
             data.take(active),
-            fix={index: position},
+            fix={**(hold or {}), index: position},
             start=start[:, active],
             tolerance=tolerance / 1e3,
         )
         last.put(active, fits)
         root = np.sqrt(2 * np.maximum(fits.value - best.value[active], 0))
-        below = root < z
+        below = root < goal
         inside[active], outside[active] = (
             np.where(below, here, inside[active]),
             np.where(below, outside[active], here),
         )
         start[:, active[below]] = fits.x[:, below]
         with np.errstate(all="ignore"):
-            newton = here + (z - root) * root / (side * fits.slope[index])
+            newton = here + (goal - root) * root / (side * fits.slope[index])
         low, high = inside[active], outside[active]
         fallback = np.where(np.isinf(high), 3 * here, np.where(low > 0, (low + high) / 2, high / 3))
         trusted = (newton > low) & (newton < high) & (attempt % 6 < 5)
-        close = np.abs(root - z) < np.sqrt(tolerance) * 0.1 * min(z, 1)
+        close = np.abs(root - goal) < np.sqrt(tolerance) * 0.1 * np.minimum(goal, 1)
         proposal = np.where(trusted, np.minimum(newton, 5 * here), np.where(close, here, fallback))
         ended = below & ((here == room[active]) | (here > _FARTHEST * (scale + np.abs(origin[active]))))
-        done = ended | (close & trusted) | (np.abs(root - z) < tolerance) | (high - low < tolerance * low)
+        done = ended | (close & trusted) | (np.abs(root - goal) < tolerance) | (high - low < tolerance * low)
         distance[active] = np.minimum(proposal, room[active])
         at_boundary[active], converged[active] = ended, done & fits.converged
         # A fit that failed gives an upper bound on the rise, which still tells when a point is inside.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -98,11 +98,33 @@ class Likelihood:
     def has_whole_counts(self) -> bool:
         return bool((self.counts == np.round(self.counts)).all())
 
-    def with_counts(self, counts: Array) -> Likelihood:
-        """The same model and auxiliary measurements, with other observed counts."""
-        other = copy.copy(self)
-        other.data = Data(counts[:, None], self.data.auxiliary)
-        return other
+    def with_data(self, counts: Array, parameters: Parameters | None = None) -> Likelihood:
+        """The same yields with other counts, and perhaps with other measurements or fixed parameters."""
+        parameters = self.parameters if parameters is None else parameters
+        return Likelihood(
+            parameters,
+            self.yields,
+            counts,
+            self.layout,
+            is_asimov=self.is_asimov,
+            signal_fractions=None if self.signal_fractions is None else parameters.simplices[0],
+        )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The same for the same model and data, so that only runs that belong together are merged."""
+        parameters, cells = self.parameters, self.yields.cells
+        arrays = [*self.data, cells.bin, cells.nominal, cells.factors, *cells.norms, *cells.shapes]
+        arrays += [parameters.nominal, parameters.prior_std, parameters.prior_power, parameters.lower, parameters.upper]
+        # Single precision, as the last digits differ between machines.
+        arrays += [
+            np.round(block.precision * np.outer(*[parameters.sigma[block.index]] * 2), 4) + 0.0
+            for block in parameters.blocks
+        ]
+        digest = hashlib.sha256(self.counts.tobytes())
+        for array in arrays:
+            digest.update(np.asarray(array, dtype=np.float32).tobytes())
+        return digest.hexdigest()
 
     def half_deviance(self, x: Array, data: Data | None = None) -> tuple[Array, Array]:
         """-ln L less that of a perfect fit, (N,), and its gradient (P, N). Bounds are the caller's job."""

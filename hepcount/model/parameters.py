@@ -105,6 +105,10 @@ class Parameters:
         self.kind, self.fixed = columns[0].astype(int), columns[8].astype(bool)
         self.nominal, self.lower, self.upper, self.auxiliary, self.sigma, self.rate = columns[1:7]
         self.prior_power: Array = columns[7]
+        # A constrained parameter's nominal value is the one that its measurement gives.
+        measured = np.where(self.rate > 0, self.auxiliary / np.where(self.rate > 0, self.rate, 1.0), self.auxiliary)
+        is_measured = ((self.rate > 0) | np.isin(self.kind, (Kind.NORMAL, Kind.CORRELATED))) & ~self.fixed
+        self.nominal = np.where(is_measured, np.clip(measured, self.lower, self.upper), self.nominal)
         #: The shape of the Gamma prior, for parameters of the Poisson kind.
         self.prior_shape: Array = self.auxiliary + (self.prior_power + 1)
         self.prior_mean, self.prior_std = self._prior_moments()

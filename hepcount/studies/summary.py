@@ -13,10 +13,9 @@ from hepcount.distributions.interval import Interval, format_ends
 from hepcount.errors import FitError
 from hepcount.frequentist.profile import Profile
 from hepcount.model.likelihood import Likelihood
+from hepcount.records import warning_notes
 from hepcount.tables import Printable, Table, format_level, format_measurement, format_number, plain, plural
-from hepcount.version import __version__
-
-FORMAT_VERSION = 1
+from hepcount.version import FORMAT_VERSION, __version__
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +91,7 @@ def summarise(inference: Inference, profile: Profile, seed: int, cl: float, limi
         f"mu from {describe_data(likelihood)}",
         ("", "Bayesian posterior" + " (SEE WARNING)" * bool(inference.warnings), "profile likelihood"),
         list(zip(labels, *columns, strict=True)),
-        [*notes, *likelihood.layout.notes, *(f"WARNING: {text}." for text in inference.warnings)],
+        [*notes, *likelihood.layout.notes, *warning_notes(inference.warnings)],
     )
     data = {
         "format_version": FORMAT_VERSION,

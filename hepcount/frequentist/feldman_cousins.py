@@ -1,0 +1,129 @@
+"""Feldman-Cousins intervals: exact for a lone bin, and by toys with the profile construction for all else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from hepcount.arrays import Array
+from hepcount.checks import check_cl
+from hepcount.distributions.interval import Interval
+from hepcount.errors import FitError
+from hepcount.frequentist.cls_records import toy_fields
+from hepcount.frequentist.crossing import find_crossing
+from hepcount.frequentist.inversion import MAX_ROUNDS, interpolate_end, last_allowed
+from hepcount.frequentist.observed import ObservedFits
+from hepcount.frequentist.toys import Ensemble, ToyRun, check_toy_options, failure_warnings, merged_runs, start_run
+from hepcount.frequentist.unified import unified_interval
+from hepcount.model.parameters import MU
+from hepcount.records import announced
+from hepcount.tables import plain
+
+#: Steps from the best fit to where Wilks' theorem puts each end.
+_STEPS_TO_END = 6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FeldmanCousins(Interval):
+    """An `Interval` that also has the `toys` fitted for it, the `failed_toys`, their `seeds`, and `warnings`."""
+
+    toys: int = 0
+    failed_toys: int = 0
+    seeds: tuple[int, ...] = ()
+    warnings: tuple[str, ...] = ()
+    _run: ToyRun | None = None
+    _rebuild: Callable[[ToyRun], FeldmanCousins] | None = None
+
+    def merge(self, other: FeldmanCousins) -> FeldmanCousins:
+        """One interval from the toys of two runs that differ in their seed."""
+        run = merged_runs(self, other)
+        assert self._rebuild is not None
+        return announced(self._rebuild(run))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, ready for strict JSON."""
+        return {field.name: plain(getattr(self, field.name)) for field in fields(self) if field.name[0] != "_"}
+
+
+class _Lattice(NamedTuple):
+    best: float
+    below: float
+    above: float
+
+    def mu(self, step: int) -> float:
+        return max(self.best + step * (self.above if step > 0 else self.below), 0.0)
+
+
+def feldman_cousins(fits: ObservedFits, cl: float, toys: int, seed: int, executor: Any) -> FeldmanCousins:
+    cl, (toys, seed) = check_cl(cl), check_toy_options(toys, seed, executor)
+    if fits.lone_bin is not None:
+        n, signal, background = fits.lone_bin
+        lower, upper = (end / signal for end in unified_interval(n, background, cl))
+        return FeldmanCousins(
+            lower=lower, upper=upper, cl=cl, lower_at_boundary=lower == 0, method="Feldman-Cousins, exact"
+        )
+
+    likelihood, best, z = fits.likelihood, float(fits.best.x[MU, 0]), -ndtri((1 - cl) / 2)
+    low, high = (find_crossing(likelihood, likelihood.data, fits.best, MU, z, side).value[0] for side in (-1, 1))
+    if math.isinf(high):
+        raise FitError("the signal can vanish within its uncertainties, so there is no upper end for toys to find")
+    lattice = _Lattice(best, (best - low) / _STEPS_TO_END * (1 + 1e-9), (high - best) / _STEPS_TO_END)
+    wanted = {_STEPS_TO_END + step for step in (-1, 0, 1)}
+    wanted |= {-_STEPS_TO_END + step for step in (-1, 0, 1) if lattice.mu(-_STEPS_TO_END + step + 1) > 0}
+    run = start_run(likelihood, seed, "feldman_cousins", cl)
+    for _ in range(MAX_ROUNDS):
+        ensembles: dict[tuple[int, ...], Ensemble] = {
+            (step,): _ensemble(fits, lattice.mu(step)) for step in sorted(wanted)
+        }
+        run, wanted = run.extended(likelihood, ensembles, toys, executor), set()
+        for side in (-1, 1):
+            steps, p, _ = _p_values(run, side)
+            allowed = last_allowed(p, 1 - cl)
+            if allowed == len(steps) - 1 and (side > 0 or lattice.mu(steps[-1]) > 0):
+                wanted.add(steps[-1] + side)
+            elif allowed == 0 and abs(steps[1]) > 1:
+                wanted.add(steps[1] - side)
+        if not wanted:
+            break
+    return _record(cl, lattice, run)
+
+
+def _ensemble(fits: ObservedFits, mu: float) -> Ensemble:
+    observed = 2 * max(fits.at(mu).value[0] - fits.best.value[0], 0.0)
+    return Ensemble("two-sided", mu, fits.truth(mu, "post-fit"), (observed,))
+
+
+def _p_values(run: ToyRun, side: int) -> tuple[list[int], Array, Array]:
+    """In outward order, starting with the best fit, whose p-value is 1."""
+    steps = sorted((key[0] for key in run.tallies if key[0] * side > 0), key=abs)
+    shares = [(1.0, 0.0), *(run.tallies[step,].share(run.tallies[step,].reached[0]) for step in steps)]
+    p, errors = np.transpose(shares)
+    return [0, *steps], p, errors
+
+
+def _record(cl: float, lattice: _Lattice, run: ToyRun) -> FeldmanCousins:
+    ends, warnings = [], failure_warnings(run.failed, run.fitted)
+    for side in (-1, 1):
+        steps, p, errors = _p_values(run, side)
+        mu = np.array([lattice.mu(step) for step in steps])
+        reaches_zero = side < 0 and mu[-1] == 0 and p[-1] >= 1 - cl
+        ends.append((0.0, 0.0) if reaches_zero else interpolate_end(mu, p, errors, 1 - cl))
+    if min(tally.fitted for tally in run.tallies.values()) * (1 - cl) < 10:
+        warnings += ("there are too few toys for this level, so the interval tends to come out short",)
+    return FeldmanCousins(
+        lower=ends[0][0],
+        upper=ends[1][0],
+        lower_error=ends[0][1],
+        upper_error=ends[1][1],
+        cl=cl,
+        lower_at_boundary=ends[0][0] == 0,
+        method=f"Feldman-Cousins, {run.fitted:,} toys, Monte Carlo error {max(ends[0][1], ends[1][1]):.2g}",
+        warnings=warnings,
+        **toy_fields(run, partial(_record, cl, lattice)),
+    )
