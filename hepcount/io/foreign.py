@@ -1,14 +1,16 @@
-"""What workspaces and datacards allow and a `Channel` does not: reserved names, and counts that are not whole."""
+"""What workspaces and datacards allow and a `Channel` does not: reserved names, bounds, counts that are not whole."""
 
 from __future__ import annotations
 
 from collections.abc import Container, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hepcount.arrays import Array
 from hepcount.errors import warn
+from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.process import GAMMA_KEYS
 from hepcount.model.sample import Asimov
 
@@ -30,6 +32,17 @@ def mark_asimov(observed: Mapping[str, Any], counts: Mapping[str, Array]) -> dic
         others = f" and {len(marked) - 1} more" if len(marked) > 1 else ""
         warn(f"the counts of channel {marked[0]!r}{others} are not whole numbers, so they are taken as Asimov data")
     return {name: Asimov(data) if name in marked else data for name, data in observed.items()}
+
+
+def restricted(parameter: Parameter, lower: float, upper: float, fixed_at: float | None = None) -> Parameter:
+    """The parameter within bounds, or held at a value."""
+    if parameter.kind == Kind.POISSON:
+        lower, upper = max(lower, 0.0), max(upper, 0.0)
+    if fixed_at is None and lower == upper:
+        fixed_at = lower
+    if fixed_at is not None:
+        return replace(parameter, nominal=fixed_at, lower=min(parameter.lower, fixed_at), fixed=True)
+    return replace(parameter, nominal=min(max(parameter.nominal, lower), upper), lower=lower, upper=upper)
 
 
 def _with_underscore(name: str, taken: Container[str]) -> str:

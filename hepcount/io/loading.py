@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from hepcount.errors import InputError
 from hepcount.fitter import Fitter
+from hepcount.io.analysis import read_analysis
+from hepcount.io.datacard import read_datacard
+from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
+from hepcount.io.patches import apply_patches
 from hepcount.io.text import parse_json, read_text
+from hepcount.io.workspace import read_workspace
 
 FilePath = str | os.PathLike[str]
+_ANALYSIS, _WORKSPACE, _DATACARD = "an analysis file", "a pyhf workspace", "a Combine datacard"
+_JSON_START = re.compile(r"\s*+(\{|\[\s*+[\[\]{]\s*+[^\w\s])")
+_CARD_LINE = re.compile(r"^[^\S\n]*+([ijk]max|shapes|bin|observation|process|rate)[^\S\n]++[^=\s]", re.I | re.M)
+_TOML_LINE = re.compile(r"^[^\S\n]*+(\[\[?[^\S\n]*+\w|\w++[^\S\n]*+=)", re.M)
 
 
 def load(
@@ -21,15 +33,63 @@ def load(
     patch: FilePath | Sequence[FilePath] | None = None,
     signal_point: str | float | Sequence[float | str] | None = None,
 ) -> Fitter:
-    """A `Fitter` from a pyhf JSON workspace."""
-    from hepcount.io.patches import apply_patches
-    from hepcount.io.workspace import read_workspace
+    """A `Fitter` from a hepcount analysis file (TOML), a pyhf JSON workspace or a Combine datacard.
 
+    The format is told from the content. Histogram files are looked for relative to `path`. Only local
+    files are read, and nothing in them is run. The parameter of interest is always called "mu".
+
+    Parameters
+    ----------
+    path
+        The file.
+    measurement
+        For a workspace, the name of its measurement. By default the first, with a warning if there are more.
+    patch
+        For a workspace, a JSON Patch file or a patch set, or a list of those to apply in turn.
+        A patch set's digest must be that of the workspace.
+    signal_point
+        Which patch of a patch set to apply: its name, or its values, such as ``(1300, 205, 60)``.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or says something that hepcount does not support; nothing is skipped.
+        The message names the file, and the line or key.
+    """
     file = _as_path(path, "path")
     listed = [] if patch is None else patch if isinstance(patch, list | tuple) else [patch]
     patches = [_as_path(one, "patch") for one in listed]
     with located(file):
-        return read_workspace(apply_patches(parse_json(read_text(file)), patches, signal_point), measurement)
+        text = read_text(file)
+        kind = _format(text, file.suffix.lower())
+        if kind != _WORKSPACE and (patches or measurement is not None or signal_point is not None):
+            raise InputError(f"a measurement, a patch and a signal point are for pyhf workspaces, but this is {kind}")
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"), HistogramFiles(file.parent) as files:
+                if kind == _WORKSPACE:
+                    return read_workspace(apply_patches(parse_json(text), patches, signal_point), measurement)
+                return read_analysis(text, files) if kind == _ANALYSIS else read_datacard(text, files)
+        except RecursionError:
+            raise InputError("the file is nested too deeply to be a model") from None
+        except ArithmeticError:
+            raise InputError("its numbers are too large or too small to compute with; check their exponents") from None
+
+
+def _format(text: str, suffix: str) -> str:
+    if _JSON_START.match(text) and (suffix != ".toml" or text.lstrip().startswith("{")):
+        return _WORKSPACE
+    if text.lstrip().startswith("<"):
+        raise InputError("this is XML or a web page; a HistFactory XML model can be converted with `pyhf xml2json`")
+    if _CARD_LINE.search(text):
+        return _DATACARD
+    if suffix == ".toml" or _TOML_LINE.search(text):
+        return _ANALYSIS
+    if suffix == ".json":
+        return _WORKSPACE
+    raise InputError(
+        f"cannot tell the format: it has neither the [[channel]] of {_ANALYSIS}, nor the opening brace of "
+        f"{_WORKSPACE}, nor the bin and rate lines of {_DATACARD}"
+    )
 
 
 def _as_path(path: object, what: str) -> Path:

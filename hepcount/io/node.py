@@ -55,6 +55,11 @@ class Node:
     def child(self, value: Any, step: str) -> Node:
         return Node(value, f"{self.where}, {step}" if self.where else step, self.any_case)
 
+    def without(self, *keywords: str) -> Node:
+        """The same table with some keywords left out."""
+        kept = {key: value for key, value in self.value.items() if key.lower() not in keywords}
+        return Node(kept, self.where, self.any_case)
+
     def named(self) -> dict[str, Node]:
         """A table whose keys are the user's own names."""
         if not isinstance(self.value, dict):

@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jsonpatch
-
 from hepcount.checks import suggest
 from hepcount.errors import InputError
 from hepcount.io.node import Node, located
@@ -92,6 +90,8 @@ def _verify(digests: Node, workspace: Any) -> None:
 
 
 def _apply(patch: Node, workspace: Any) -> Any:
+    import jsonpatch
+
     copied = 0
     for operation in patch.entries("operation"):
         parts = operation.table(("op", "path"), open=True)

@@ -16,9 +16,9 @@ from hepcount.io.foreign import mark_asimov, parameter_name, process_name
 from hepcount.io.node import Node, located
 from hepcount.io.workspace_parameters import MODIFIER_TYPES, PER_BIN, SETTINGS, make_parameters
 from hepcount.model.channel import Channel
-from hepcount.model.channel_terms import MC_STATISTICS
 from hepcount.model.modifiers import Modifier, Norm, Scale, Shape, with_parameter
 from hepcount.model.parameters import Parameter
+from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from hepcount.arrays import Array
+from hepcount.io.foreign import restricted
 from hepcount.io.node import Node
 from hepcount.model.parameters import Kind, Parameter, gamma_parameter
 
@@ -68,17 +68,6 @@ def make_parameters(
         None if is_fixed and exact and init == 1 else restricted(parameter, *ends, init if is_fixed else None)
         for parameter, ends, init, is_fixed, exact in zip(made, bounds, inits, fixed, is_exact, strict=True)
     ]
-
-
-def restricted(parameter: Parameter, lower: float, upper: float, fixed_at: float | None = None) -> Parameter:
-    """The parameter within bounds, or held at a value."""
-    if parameter.kind == Kind.POISSON:
-        lower, upper = max(lower, 0.0), max(upper, 0.0)
-    if fixed_at is None and lower == upper:
-        fixed_at = lower
-    if fixed_at is not None:
-        return replace(parameter, nominal=fixed_at, lower=min(parameter.lower, fixed_at), fixed=True)
-    return replace(parameter, nominal=min(max(parameter.nominal, lower), upper), lower=lower, upper=upper)
 
 
 def _bounds(node: Node, size: int) -> list[tuple[float, float]]:
