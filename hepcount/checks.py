@@ -112,6 +112,8 @@ def check_covariance(matrix: Any, size: int, what: str) -> Array:
     variances = np.diag(values)
     if (variances < 0).any():
         raise InputError(f"{what} has a negative variance in row {np.argmin(variances)}")
+    if (bad := (variances == 0) & (values.any(axis=0) | values.any(axis=1))).any():
+        raise InputError(f"{what} is not positive semi-definite: row {np.argmax(bad)} has covariances but no variance")
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlation = values / np.outer(scale, scale)
     asymmetry = np.abs(correlation - correlation.T)

@@ -8,6 +8,7 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 _NOTE_WIDTH = 100
@@ -76,23 +77,27 @@ def format_number(value: float, scale: float | None = None) -> str:
 
 
 def format_measurement(value: float, error: float) -> str:
-    """``value +- error`` by the Particle Data Group's rule; an exact value gets four digits."""
-    if error == 0 or not (math.isfinite(error) and math.isfinite(value)):
-        return f"{value:.4g}" if error == 0 else f"{value:.3g} +- {error:.3g}"
+    """``value +- error`` by the Particle Data Group's rule; an exact value gets at least four digits."""
+    if error == 0:
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e13 else f"{value + 0.0:.4g}"
+    if not (math.isfinite(error) and math.isfinite(value)):
+        return f"{value:.3g} +- {error:.3g}"
     place = pdg_place(error)
+    if _leading_digits(error) >= 950:
+        error = float(f"1e{place + 1}")
     return f"{_to_place(value, place)} +- {_to_place(error, place)}"
 
 
 def pdg_place(error: float) -> int:
     """The power of ten of an error's last digit: two digits up to 354, one up to 949, then 1.0."""
     exponent = _exponent(error, 3)
-    leading = round(error / 10.0 ** (exponent - 2))
-    return exponent - 1 if leading < 355 else exponent
+    return exponent - 1 if _leading_digits(error) < 355 else exponent
 
 
 def format_level(cl: float) -> str:
-    """A level as a percentage, with enough digits to tell it from 100%."""
-    decimals = max(1, -math.floor(math.log10(100 * (1 - cl)))) if cl < 1 else 1
+    """A level as a percentage, with two digits of its distance from 100% or from 0."""
+    distance = 100 * min(cl, 1 - cl)
+    decimals = max(1, 1 - _exponent(distance, 2)) if distance > 0 else 1
     return f"{100 * cl:.{decimals}f}".rstrip("0").rstrip(".") + "%"
 
 
@@ -115,6 +120,10 @@ def plain(value: Any) -> Any:
     return value
 
 
+def _leading_digits(value: float) -> int:
+    return int(f"{abs(value):.2e}"[:4].replace(".", ""))
+
+
 def _exponent(value: float, digits: int) -> int:
     return int(f"{value:.{digits - 1}e}".split("e")[1])
 
@@ -123,4 +132,5 @@ def _to_place(value: float, place: int) -> str:
     rounded = round(float(value), -place) + 0.0
     if -8 <= place <= 4 and abs(rounded) < 1e13:
         return f"{rounded:.{max(0, -place)}f}"
-    return f"{rounded:.{max(0, _exponent(rounded, 16) - place)}e}" if rounded else "0"
+    # The shortest decimal form has the true exponent: in binary, 1e-11 lies just below its power of ten.
+    return f"{rounded:.{max(0, Decimal(repr(rounded)).adjusted() - place)}e}" if rounded else "0"

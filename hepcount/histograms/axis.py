@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hepcount.arrays import Array, frozen
+from hepcount.histograms.root import root_axis_texts
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +43,7 @@ class Axis:
         if len(self) != len(other):
             return None
         if self.edges is not None and other.edges is not None:
-            # ROOT files may hold edges in single precision.
-            widths = np.diff(self.edges)
-            narrowest = widths[np.isfinite(widths)].min(initial=np.inf)
-            finite = np.abs(self.edges[np.isfinite(self.edges)])
-            tolerance = min(1e-3 * narrowest, 1e-6 * finite.max(initial=0))
-            same = np.allclose(self.edges, other.edges, rtol=0, atol=tolerance)
-            return np.arange(len(self)) if same else None
+            return np.arange(len(self)) if _same_edges(self.edges, other.edges) else None
         if self.categories is None or other.categories is None:
             return None
         # Files store integer categories as text.
@@ -65,9 +60,7 @@ def read_axis(axis: Any, flow_bins: int) -> Axis:
     """Copy a UHI axis; `flow_bins` is how many bins ``values(flow=True)`` adds along it."""
     traits = axis.traits
     underflow = flow_bins == 2 or (flow_bins == 1 and bool(getattr(traits, "underflow", False)))
-    name, label = _text(axis, "name"), _text(axis, "label")
-    if hasattr(axis, "all_members"):  # uproot
-        name, label = "", str(axis.all_members.get("fTitle", ""))
+    name, label, categories = root_axis_texts(axis) or (_text(axis, "name"), _text(axis, "label"), None)
     is_boost = hasattr(traits, "ordered")
     shared: dict[str, Any] = {
         "name": name,
@@ -77,6 +70,8 @@ def read_axis(axis: Any, flow_bins: int) -> Axis:
         "original": axis.__copy__() if is_boost else None,
     }
     is_integer_range = is_boost and traits.ordered and type(axis).__name__ != "Boolean"
+    if categories is not None:
+        return Axis(categories=categories, **shared)
     if traits.discrete and not is_integer_range:
         return Axis(categories=tuple(axis[i] for i in range(len(axis))), **shared)
     edges = getattr(axis, "edges", None)
@@ -91,6 +86,16 @@ def bin_labels(axes: Sequence[Axis]) -> list[str]:
         ", ".join(axis.bin_label(i) for axis, i in zip(axes, index, strict=True))
         for index in np.ndindex(*(len(axis) for axis in axes))
     ]
+
+
+def _same_edges(mine: Array, theirs: Array) -> bool:
+    """Equal to single precision, as ROOT may hold them, and to a thousandth of the bins on either side."""
+    finite = np.isfinite(mine)
+    if not np.array_equal(mine[~finite], theirs[~finite]):
+        return False
+    widths = np.pad(np.abs(np.diff(mine[finite])), 1, constant_values=np.inf)
+    tolerance = np.minimum(1e-3 * np.minimum(widths[:-1], widths[1:]), 1e-6 * np.abs(mine[finite]).max(initial=0))
+    return bool((np.abs(mine[finite] - theirs[finite]) <= tolerance).all())
 
 
 def _text(axis: Any, attribute: str) -> str:

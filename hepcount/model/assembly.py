@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hepcount.arrays import Array
-from hepcount.errors import InputError
+from hepcount.errors import InputError, warn
 from hepcount.model.binning import Binning
 from hepcount.model.likelihood import Layout, ProcessInfo
 from hepcount.model.parameters import MU, Kind, NormalBlock, Parameter, Parameters, Simplex
+from hepcount.model.process import SHARED
 from hepcount.model.yields import NO_FACTOR, Cells, Variations
 
-SHARED = "shared_background"
+__all__ = ["SHARED", "Assembly", "bin_name", "is_negligible"]
 
 
 def bin_name(stem: str, channel: Binning, index: int) -> str:
@@ -22,12 +24,17 @@ def bin_name(stem: str, channel: Binning, index: int) -> str:
     return f"{stem}[{channel.channel}]" if channel.size == 1 else f"{stem}[{channel.channel}, {index}]"
 
 
-def is_negligible(shape: Any, rate: Any) -> Any:
-    """Whether a Gamma (in events) is so narrow, beside Poisson noise too, that it counts as known."""
-    return (shape >= 1e18) | ((rate >= 1e9) & (shape >= 1e6))
+def is_negligible(shape: Any, rate: Any, *, is_scaled: bool = False) -> Any:
+    """Whether a Gamma (in events) is so narrow, beside Poisson noise too, that it counts as known.
+
+    Where mu or a free factor scales it, its number of events says nothing about that noise.
+    """
+    return (shape >= 1e18) | ((rate >= 1e9) & (shape >= 1e6) & (not is_scaled))
 
 
 class Assembly:
+    """Parameters by name, and the cells of each process."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.members = [Parameter("mu", Kind.FREE, 1.0)]
@@ -35,13 +42,16 @@ class Assembly:
         self.blocks: list[NormalBlock] = []
         self.processes: list[ProcessInfo] = []
         self._positions = {"mu": MU}
+        self._generated: set[str] = set()
         self._cell_count = 0
         self._cells: list[tuple[Array, Array, list[Array]]] = []
         self._norms: list[tuple[int, int, float, float]] = []
         self._shapes: list[tuple[Array, ...]] = []
 
     def declare(self, parameter: Parameter) -> int:
-        """The position of the parameter of this name, which is added if it is new."""
+        """The position of a modifier's parameter, which is added if its name is new."""
+        if parameter.name in self._generated:
+            raise _name_clash(parameter.name)
         position = self._positions.setdefault(parameter.name, len(self.members))
         if position == len(self.members):
             self.members.append(parameter)
@@ -52,12 +62,38 @@ class Assembly:
             )
         return position
 
+    def declare_own(self, parameter: Parameter) -> int:
+        """Add a parameter with a generated name. It is shared with nothing, however alike another is."""
+        self.reserve(parameter.name)
+        self._positions[parameter.name] = len(self.members)
+        self.members.append(parameter)
+        return len(self.members) - 1
+
+    def reserve(self, name: str) -> None:
+        """Claim a generated name, of a parameter or of a yield that results look up like one."""
+        if name in self._positions or name in self._generated:
+            raise _name_clash(name)
+        self._generated.add(name)
+
+    def fix_idle_factors(self, cells: Cells) -> None:
+        """A free factor on nothing but empty bins has no best fit and no posterior."""
+        idle = np.setdiff1d(
+            np.arange(1, len(self.members)),
+            np.concatenate([cells.factors.ravel(), cells.norms.parameter, cells.shapes.parameter]),
+        )
+        found = [i for i in idle.tolist() if self.members[i].kind == Kind.FREE and not self.members[i].fixed]
+        for i in found:
+            self.members[i] = replace(self.members[i], fixed=True)
+        if found:
+            others = f", like {len(found) - 1} more" if len(found) > 1 else ""
+            warn(f"the free factor {self.members[found[0]].name!r} scales only empty bins and is held fixed{others}")
+
     def add_simplex(self, names: Sequence[str], concentration: Array, counts: Array, group: str) -> Array:
         """Fractions with a Dirichlet prior. On the simplex, a multinomial term is a product of Poissons."""
         total = float(counts.sum())
         nominal = counts / total if total > 0 else concentration / concentration.sum()
         index = [
-            self.declare(
+            self.declare_own(
                 Parameter(name, Kind.POISSON, share, auxiliary=m, rate=total, prior_power=a - m - 1, group=group)
             )
             for name, share, a, m in zip(names, nominal, concentration, counts, strict=True)
@@ -116,3 +152,10 @@ class Assembly:
             norms=Variations(norms[0].astype(int), norms[1].astype(int), norms[2], norms[3]),
             shapes=Variations(*map(np.concatenate, zip(*self._shapes, strict=True))),
         )
+
+
+def _name_clash(name: str) -> InputError:
+    return InputError(
+        f"{name!r} would name two different things, as hepcount calls its own parameters 'process[channel]', "
+        "'process[channel, bin]', 'mc_stat[...]', 'fraction[...]' and so on; rename the process, channel or modifier"
+    )

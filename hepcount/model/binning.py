@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from hepcount.arrays import Array
 from hepcount.errors import InputError, warn
 from hepcount.histograms.axis import Axis
 from hepcount.histograms.binned import Binned, check_bin_count
+from hepcount.tables import plural
 
 if TYPE_CHECKING:
     import hist
@@ -33,12 +34,12 @@ class Binning:
     def shared_by(cls, channel: str, inputs: Mapping[str, Binned], flow: str) -> Binning:
         """The bins of the first input that has axes. Warns of flow entries that will be left out."""
         histograms = {what: one for what, one in inputs.items() if one.axes is not None}
-        source, first = next(iter((histograms or inputs).items()))
+        arrays = {what: one for what, one in inputs.items() if one.values.ndim}
+        source, first = next(iter((histograms or arrays or inputs).items()))
         if first.axes is None:
             return cls(channel, first.values.shape, source=source)
-        aligned = {
-            what: one.aligned(first.axes, f"channel {channel!r}: {what}", source) for what, one in histograms.items()
-        }
+        axes = _with_names(first.axes, histograms.values())
+        aligned = {what: one.aligned(axes, f"channel {channel!r}: {what}", source) for what, one in histograms.items()}
         everywhere = tuple(
             replace(
                 versions[0],
@@ -50,11 +51,7 @@ class Binning:
         inner = tuple(replace(axis, underflow=False, overflow=False) for axis in everywhere)
         # Only what every histogram recorded can be folded or kept: data and model must cover the same range.
         covered = _slots(inner if flow == "drop" else everywhere)
-        lost = [
-            what
-            for what, one in aligned.items()
-            if np.count_nonzero(one.values) > np.count_nonzero(one.values[covered])
-        ]
+        lost = [what for what, one in aligned.items() if _has_entries_outside(one, covered)]
         if lost:
             remedy = (
                 "pass flow='fold' to add them to the edge bins, or flow='keep' to fit them as bins"
@@ -87,11 +84,10 @@ class Binning:
 
     def where(self, index: int) -> str:
         """'channel 'ee', bin 3 ([79, 82))', to start a message."""
-        if self.size == 1:
-            return f"channel {self.channel!r}, bin 0"
         return f"channel {self.channel!r}, bin {index}" + (f" ({self.label(index)})" if self.axes else "")
 
     def label(self, index: int) -> str:
+        """The bin's edges or category on each axis; its number where there are no axes."""
         if self.axes is None:
             return str(index)
         parts = []
@@ -133,7 +129,7 @@ class Binning:
     def _check_shape(self, values: Array, what: str) -> None:
         if values.shape in (self.fitted_shape, (self.size,)) or values.size == self.size == 1:
             return
-        start = f"channel {self.channel!r} has {self.size} bins, but {what}"
+        start = f"channel {self.channel!r} has {plural(self.size, 'bin')}, but {what}"
         if values.ndim == 0:
             raise InputError(
                 f"{start} is a single number, which could mean each bin or their sum; give one value "
@@ -146,17 +142,36 @@ class Binning:
         axes = self.axes or ()
         if self.flow != "fold":
             return padded[_slots(axes)].ravel()
+        covered = np.zeros_like(padded)
+        covered[_slots(axes)] = padded[_slots(axes)]
+        padded = covered
         for dimension, axis in enumerate(axes):
-            moved = np.moveaxis(padded, dimension, 0).copy()
-            if axis.edges is None and axis.overflow and moved[-1].any():
+            moved = np.moveaxis(padded, dimension, 0)
+            if axis.edges is None and moved[-1].any():
                 raise InputError(
                     f"channel {self.channel!r}: {what} has entries outside its categories, and no category "
                     "is the edge to fold them into; use flow='keep' or flow='drop'"
                 )
-            moved[1] += moved[0] if axis.underflow else 0
-            moved[-2] += moved[-1] if axis.overflow else 0
+            moved[1] += moved[0]
+            moved[-2] += moved[-1]
             padded = np.moveaxis(moved[1:-1], 0, dimension)
         return padded.ravel()
+
+
+def _with_names(axes: tuple[Axis, ...], histograms: Iterable[Binned]) -> tuple[Axis, ...]:
+    """Unnamed axes borrow the first names there are, so that named histograms are matched with each other."""
+    if not any(axis.name for axis in axes):
+        for named in (one.axes or () for one in histograms):
+            if len(named) == len(axes) and all(axis.name for axis in named):
+                return tuple(
+                    replace(axis, name=other.name, label=axis.label or other.label)
+                    for axis, other in zip(axes, named, strict=True)
+                )
+    return axes
+
+
+def _has_entries_outside(binned: Binned, covered: tuple[slice, ...]) -> bool:
+    return bool(np.count_nonzero(binned.values) > np.count_nonzero(binned.values[covered]))
 
 
 def _slots(axes: tuple[Axis, ...]) -> tuple[slice, ...]:

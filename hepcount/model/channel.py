@@ -66,6 +66,11 @@ class Channel:
         self._binning = Binning.shared_by(name, inputs, flow)
         self._counts = _clean_counts(data, self._binning, self._is_asimov)
         self._processes = tuple(build_process(*sample, self._binning) for sample in samples)
+        if (total := self.background).max() > MAX_EVENTS_PER_BIN:
+            raise InputError(
+                f"{self._binning.where(int(total.argmax()))}: the background is {total.max():.13g}, "
+                f"and hepcount stops at {MAX_EVENTS_PER_BIN:.0e} events in a bin"
+            )
 
     @classmethod
     def from_categories(
@@ -86,6 +91,8 @@ class Channel:
 
         Parameters
         ----------
+        h
+            The histogram, or ``Asimov(h)`` if its data are expected counts.
         region, process, variation
             The names or positions of the category axes; the other axes are the channel's bins.
             ``region=None`` gives one channel. An axis named "variation" or "systematic" is found unasked.
@@ -99,9 +106,18 @@ class Channel:
         modifiers
             More modifiers by process, such as ``{"ttbar": [Norm("xsec", 1.06)]}``.
         """
-        regions = split_categories(h, (region, process, variation), data, signal, background, nominal, modifiers or {})
+        whole = h._yields if isinstance(h, Asimov) else h
+        regions = split_categories(
+            whole, (region, process, variation), data, signal, background, nominal, modifiers or {}
+        )
         return [
-            cls(name, observed, signal=signals, background=backgrounds, flow=flow)
+            cls(
+                name,
+                Asimov(observed) if isinstance(h, Asimov) else observed,
+                signal=signals,
+                background=backgrounds,
+                flow=flow,
+            )
             for name, observed, signals, backgrounds in regions
         ]
 

@@ -13,21 +13,29 @@ from hepcount.model.assembly import Assembly, bin_name, is_negligible
 from hepcount.model.binning import Binning
 from hepcount.model.channel import Channel
 from hepcount.model.parameters import Kind, Parameter, gamma_parameter
-from hepcount.model.process import Process
+from hepcount.model.process import MC_STATISTICS, Process
 from hepcount.model.yields import NO_FACTOR
 
-MC_STATISTICS = "MC statistics"
 
-
-def add_channel(assembly: Assembly, position: int, channel: Channel, fraction: int | None) -> None:
+def add_channel(assembly: Assembly, position: int, channel: Channel, fraction: int | None, background: Array) -> None:
+    """`fraction` is the parameter that scales the signal, if any; `background` is the total in each bin."""
     binning = channel._binning
-    mc_factors = _mc_factors(assembly, position, channel, is_signal=False)
-    mc_factors.update(_mc_factors(assembly, position, channel, is_signal=True))
+    on_signal = [] if fraction is None else [np.full(binning.size, fraction)]
+    if any(process.is_signal for process in channel._processes):
+        assembly.reserve(f"signal[{channel.name}]")
+    mc_factors = {}
+    for is_signal, stem in ((False, "mc_stat"), (True, "signal_mc_stat")):
+        weighted = [p for p in channel._processes if p.is_signal == is_signal and p.variances is not None]
+        if not weighted:
+            continue
+        factor, shift = _mc_parameters(assembly, binning, weighted, stem, background)
+        mc_factors.update({process.name: [factor] for process in weighted})
+        if (is_shifted := shift != NO_FACTOR).any():
+            factors = [shift, *on_signal] if is_signal else [shift]
+            assembly.add_process(position, f"{stem}_shift", 1.0 * is_shifted, factors, is_signal=is_signal)
     for process in channel._processes:
         own, per_unit = _own_parameters(assembly, process, binning)
-        factors = [own, *mc_factors.get(process.name, ())]
-        if process.is_signal and fraction is not None:
-            factors.append(np.full(binning.size, fraction))
+        factors = [own, *mc_factors.get(process.name, ()), *(on_signal if process.is_signal else ())]
         for scale in process.scales:
             factors.append(np.array([NO_FACTOR if p is None else assembly.declare(p) for p in scale]))
         shapes = [
@@ -64,25 +72,29 @@ def _own_parameters(assembly: Assembly, process: Process, binning: Binning) -> t
     if process.mixture is not None:
         name, mixture = bin_name(stem, binning, 0), process.mixture
         parameter = Parameter(name, Kind.MIXTURE, mixture.mean(), sigma=mixture.std(), prior_power=-1, mixture=mixture)
-        index[0] = assembly.declare(parameter)
+        index[0] = assembly.declare_own(parameter)
     elif process.gamma is not None:
         shape, rate, counts = (column.tolist() for column in process.gamma)
-        for i in np.flatnonzero(~is_negligible(process.gamma.shape, process.gamma.rate)).tolist():
+        is_known = is_negligible(process.gamma.shape, process.gamma.rate, is_scaled=_is_scaled(process))
+        for i in np.flatnonzero(~is_known).tolist():
             name = bin_name(stem, binning, i)
-            index[i] = assembly.declare(gamma_parameter(name, shape[i], rate[i], counts[i], process.name))
+            index[i] = assembly.declare_own(gamma_parameter(name, shape[i], rate[i], counts[i], process.name))
     return index, np.where(index == NO_FACTOR, 1.0, process.nominal)
 
 
-def _mc_factors(assembly: Assembly, position: int, channel: Channel, is_signal: bool) -> dict[str, list[Array]]:
+def _is_scaled(process: Process) -> bool:
+    return process.is_signal or bool(process.scales)
+
+
+def _mc_parameters(
+    assembly: Assembly, binning: Binning, weighted: list[Process], stem: str, background: Array
+) -> tuple[Array, Array]:
     """One Gamma of mean 1 in each bin, on the sum of the weighted processes.
 
     Where negative weights leave that sum at or below zero no Gamma can describe it, and a normal
-    shift of the same variance is added to the bin instead.
+    shift of the same variance is added to the bin instead. Returns each bin's factor and shift.
     """
-    weighted = [p for p in channel._processes if p.is_signal == is_signal and p.variances is not None]
-    if not weighted:
-        return {}
-    binning, stem = channel._binning, "signal_mc_stat" if is_signal else "mc_stat"
+    is_signal, is_scaled = weighted[0].is_signal, any(map(_is_scaled, weighted))
     total = np.sum([process.nominal for process in weighted], axis=0)
     variance = np.sum([process.variances for process in weighted if process.variances is not None], axis=0)
     factor, shift = np.full(binning.size, NO_FACTOR), np.full(binning.size, NO_FACTOR)
@@ -90,10 +102,10 @@ def _mc_factors(assembly: Assembly, position: int, channel: Channel, is_signal: 
         name, mean, std = bin_name(stem, binning, i), float(total[i]), math.sqrt(variance[i])
         shape = (mean / std) ** 2
         if mean > 1e-9 * std:
-            if not is_negligible(shape, shape / mean):
-                factor[i] = assembly.declare(gamma_parameter(name, shape, shape, shape, MC_STATISTICS))
-        elif is_signal or channel.background[i] > 1e-9 * std:
-            shift[i] = assembly.declare(
+            if not is_negligible(shape, shape / mean, is_scaled=is_scaled):
+                factor[i] = assembly.declare_own(gamma_parameter(name, shape, shape, shape, MC_STATISTICS))
+        elif is_signal or background[i] > 1e-9 * std:
+            shift[i] = assembly.declare_own(
                 Parameter(name, Kind.NORMAL, 0.0, lower=-math.inf, sigma=std, group=MC_STATISTICS)
             )
         else:
@@ -101,6 +113,4 @@ def _mc_factors(assembly: Assembly, position: int, channel: Channel, is_signal: 
                 f"{binning.where(i)}: the background's MC weights sum to {mean:.3g} +- {std:.3g}, and the "
                 "channel's total is not positive; rebin until it is"
             )
-    if (shift != NO_FACTOR).any():
-        assembly.add_process(position, f"{stem}_shift", 1.0 * (shift != NO_FACTOR), [shift], is_signal=is_signal)
-    return {process.name: [factor] for process in weighted}
+    return factor, shift

@@ -14,13 +14,21 @@ from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import InputError
-from hepcount.histograms.binned import Binned, is_histogram, read_binned
+from hepcount.histograms.binned import Binned, is_histogram, is_stack, read_binned
 from hepcount.model.binning import Binning
 from hepcount.model.modifiers import Free, Norm, Scale, Shape
 from hepcount.model.parameters import Parameter
 from hepcount.model.sample import Sample
 
 GAMMA_KEYS = ("mean", "std", "shape", "rate")
+
+SHARED = "shared_background"
+BACKGROUND_SHIFT = "background_shift"
+#: Processes that only carry an uncertainty: they count in the totals, and are not listed.
+SHIFTS = (BACKGROUND_SHIFT, "mc_stat_shift", "signal_mc_stat_shift")
+#: Groups of parameters; those of a Gamma are grouped under the name of its process.
+MC_STATISTICS, FRACTIONS, COVARIANCE = "MC statistics", "fractions", "covariance"
+_RESERVED_NAMES = (SHARED, *SHIFTS, MC_STATISTICS, FRACTIONS, COVARIANCE)
 
 
 class GammaBins(NamedTuple):
@@ -72,6 +80,8 @@ def named_samples(given: Any, role: str, channel: str) -> dict[str, Sample]:
                 f"channel {channel!r}: {name!r} is never the name of a process; for a {role} with an "
                 "uncertainty write Gamma(mean=..., std=...) or Gamma(shape=..., rate=...)"
             )
+        if name in _RESERVED_NAMES:
+            raise InputError(f"channel {channel!r}: hepcount uses the name {name!r} itself; rename that {role}")
         if name in samples:
             raise InputError(f"channel {channel!r}: two histograms of the {role} stack are called {name!r}")
         if isinstance(item, GammaDirichlet):
@@ -101,7 +111,8 @@ def binned_inputs(sample: Sample, what: str) -> Iterator[tuple[str, Binned]]:
 def build_process(name: str, role: str, sample: Sample, binning: Binning) -> Process:
     what = describe(name, role)
     process = _unmodified(name, role, sample, binning)
-    norms, shapes, scales = [], [], []
+    norms, shapes = [], []
+    scales: list[tuple[Parameter | None, ...]] = []
     for modifier in sample._modifiers:
         if isinstance(modifier, Norm):
             norms.append((modifier._parameter, modifier._up, modifier._down))
@@ -110,8 +121,13 @@ def build_process(name: str, role: str, sample: Sample, binning: Binning) -> Pro
             down = finite_values(modifier._down, f"{modifier!r} down of {what}", binning)[0]
             shapes.append((modifier._parameter, up, down))
         elif isinstance(modifier, Free):
-            scales.append(Scale((modifier._parameter,) * binning.size).parameters)
+            scales.append((modifier._parameter,) * binning.size)
         elif isinstance(modifier, Scale):
+            if len(modifier.parameters) != binning.size:
+                raise InputError(
+                    f"channel {binning.channel!r}: {what} has {len(modifier.parameters)} factors for its bins, "
+                    f"of which there are {binning.size}"
+                )
             scales.append(modifier.parameters)
     return replace(process, norms=tuple(norms), shapes=tuple(shapes), scales=tuple(scales))
 
@@ -127,11 +143,11 @@ def finite_values(binned: Binned, what: str, binning: Binning) -> tuple[Array, A
 def _named_items(given: Any, role: str, channel: str) -> Iterator[tuple[str, Any]]:
     if isinstance(given, Mapping):
         yield from given.items()
-    elif type(given).__name__ == "Stack":
+    elif is_stack(given):
         for position, histogram in enumerate(given):
             yield str(getattr(histogram, "name", None) or f"{role}_{position}"), histogram
     elif isinstance(given, list | tuple) and any(
-        isinstance(item, Sample | Gamma) or is_histogram(item) for item in given
+        isinstance(item, Sample | Gamma | GammaMixture) or is_histogram(item) for item in given
     ):
         raise InputError(
             f"channel {channel!r}: several {role}s need names; write {role}={{'first': ..., 'second': ...}}"
@@ -154,7 +170,7 @@ def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Proce
     if isinstance(yields, Gamma):
         return _gamma_process(name, role, yields, binning)
     values, variances = finite_values(yields, what, binning)
-    if not (not is_signal if sample._mc_stat is None else sample._mc_stat):
+    if sample._mc_stat is False or (sample._mc_stat is None and is_signal):
         return Process(name, is_signal, values)
     if variances is None and sample._mc_stat:
         if (values != np.abs(np.round(values))).any():
@@ -165,8 +181,10 @@ def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Proce
         variances = values
     if variances is not None and not (usable := np.isfinite(variances) & (variances >= 0)).all():
         index = int(np.argmin(usable))
-        raise InputError(f"{binning.where(index)}: {what} has variance {variances[index]:g}")
-    return Process(name, is_signal, values, variances, variances is None and yields.axes is not None)
+        raise InputError(
+            f"{binning.where(index)}: {what} has variance {variances[index]:g}; it must be finite and not negative"
+        )
+    return Process(name, is_signal, values, variances, untracked=variances is None and yields.is_from_histogram)
 
 
 def _gamma_process(name: str, role: str, gamma: Gamma, binning: Binning) -> Process:

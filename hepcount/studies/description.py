@@ -8,9 +8,11 @@ import numpy as np
 
 from hepcount.bayes.engines import BayesianModel
 from hepcount.model.parameters import Kind, Parameter
+from hepcount.model.process import SHIFTS
 from hepcount.studies.summary import describe_data
 from hepcount.tables import Table, plural
 
+_MOST_NAMES = 200
 _KINDS = {
     Kind.FREE: "Free",
     Kind.NORMAL: "Normal constraint",
@@ -30,6 +32,8 @@ def describe_model(model: BayesianModel) -> Table:
         for i, channel in enumerate(layout.channels)
     ]
     for process, total in zip(layout.processes, sums, strict=True):
+        if process.name in SHIFTS:
+            continue
         name = process.name + " (signal)" * (process.is_signal and process.name != "signal")
         rows[process.channel].append(("", "", name, f"{total:.6g}"))
     members = likelihood.parameters.members
@@ -39,7 +43,7 @@ def describe_model(model: BayesianModel) -> Table:
         if (found := [member for member in members if member.kind == kind and not member.fixed])
     ]
     if fixed := [f"{member.name} = {member.nominal:g}" for member in members if member.fixed]:
-        notes.append(f"Fixed: {', '.join(fixed)}.")
+        notes.append(f"Fixed: {_first_few(fixed)}.")
     engine = "exact" if model.why_sampled is None else f"sampling, since {model.why_sampled}"
     return Table(
         f"Model of {describe_data(likelihood)}, {plural(len(members), 'parameter')}",
@@ -53,4 +57,9 @@ def _listed(members: list[Parameter]) -> str:
     """Names, with a large group of one-bin parameters as one entry."""
     sizes = Counter(member.group for member in members)
     names = (f"{m.group} ({sizes[m.group]} parameters)" if m.group and sizes[m.group] > 6 else m.name for m in members)
-    return ", ".join(dict.fromkeys(names))
+    return _first_few(list(dict.fromkeys(names)))
+
+
+def _first_few(names: list[str]) -> str:
+    hidden = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {hidden:,} more" if hidden > 0 else "")

@@ -1,0 +1,119 @@
+"""Pre-fit and post-fit yields against closed forms, which stand beside each number."""
+
+import hist
+import numpy as np
+import pytest
+import uproot
+
+import hepcount as hc
+
+
+def check(h, values, variances, rel=1e-6):
+    assert h.values().ravel() == pytest.approx(values, rel=rel)
+    assert h.variances().ravel() == pytest.approx(variances, rel=rel)
+
+
+def rough_fit(channels, **options):
+    """For tests that need a Result, and read nothing of its posterior."""
+    return hc.Fitter(channels, **options).fit("flat", precision=0.2)
+
+
+def test_pre_fit_errors_add_as_their_priors_do():
+    mc = hist.Hist.new.Reg(2, 0, 2).Weight().fill([0.5, 0.5, 1.5], weight=[3, 4, 2])
+    background = {
+        "mc": mc,
+        "fakes": hc.Gamma(mean=[2, 3], std=[1, 0.5]),
+        "top": hc.Sample([10, 20], hc.Shape("a", up=[11, 18], down=[9, 22])),
+        "W": hc.Sample([5, 5], hc.Shape("b", up=[7, 6], down=[3, 4])),
+    }
+    channel = hc.Channel("c", [25, 32], signal=[1, 2], background=background)
+    result = rough_fit(channel, correlations={("a", "b"): 0.5}, covariance=[[0.5, 0.2], [0.2, 0.25]])
+    before = result.yields("pre-fit")
+    assert list(before["c"].backgrounds) == ["mc", "fakes", "top", "W"]
+    check(before["c"].backgrounds["mc"], [7, 2], [25, 4])
+    check(before["c"].backgrounds["top"], [10, 20], [1, 4])
+    check(before["c"].signal, [1, 2], [0, 0])
+    # MC + Gamma + (top^2 + W^2 + 2 rho top W) + covariance
+    variances = [25 + 1 + (1 + 4 + 2) + 0.5, 4 + 0.25 + (4 + 1 - 2) + 0.25]
+    check(before["c"].background, [24, 30], variances)
+    check(before["c"].total, [25, 32], variances)
+    # Summed over bins: 29 + 1.25 + (1 + 9 - 3) + 1.15 = 6.2^2
+    assert before._table().rows == [["c", "57", "57 +- 6", "3", "54 +- 6"]]
+
+
+def test_pre_fit_errors_of_a_norm_and_of_fractions():
+    channels = [hc.Channel(name, 9, signal=10, background=hc.Sample(4, hc.Norm("n", 1.01))) for name in "ab"]
+    before = rough_fit(channels, fractions=hc.Dirichlet([1, 3])).yields("pre-fit")
+    check(before["b"].signal, [7.5], [100 * 3 / (16 * 5)])  # the variance of Beta(3, 1)
+    check(before["a"].background, [4], [(4 * np.log(1.01)) ** 2])
+
+
+def test_an_error_that_cancels_is_zero():
+    shared = hc.GammaDirichlet(hc.Gamma(mean=10, std=0), hc.Dirichlet([1.1, 2.3, 3.7]))
+    before = rough_fit(hc.Channel("c", [3, 4, 5], signal=[1, 1, 1]), shared_background=shared).yields("pre-fit")
+    assert before._table().rows[0][-1] == "10"
+    assert before["c"].backgrounds["shared_background"].variances().min() > 1
+
+
+def test_a_sideband_before_and_after_the_fit():
+    """On/off with n = 20, m = 12, t = 4: the fit is saturated, so the total is n +- sqrt(n) and b is m/t."""
+    result = hc.Fitter(hc.Channel("c", 20, signal=2, background=hc.Gamma.from_counts(12, 4))).fit()
+    check(result.yields("pre-fit")["c"].background, [3], [12.5 / 16])
+    check(result.yields("pre-fit", "posterior")["c"].background, [12.5 / 4], [12.5 / 16])
+    after = result.yields()["c"]
+    check(after.total, [20], [20], rel=1e-4)
+    check(after.background, [3], [12 / 16], rel=1e-4)
+    check(after.signal, [17], [20 + 12 / 16], rel=1e-4)
+
+
+def test_posterior_yields():
+    """With a flat prior the signal is Ga(n + 1), and the control region's background Ga(4 + 7, 2 + 1)."""
+    channels = [hc.Channel("s", 5, signal=2), hc.Channel("c", 7, background=hc.Gamma(shape=4, rate=2))]
+    after = hc.Fitter(channels).fit("flat").yields(half="posterior")
+    # Four standard errors of a variance from 50,000 draws.
+    check(after["s"].signal, [6], [6], rel=0.031)
+    check(after["c"].total, [11 / 3], [11 / 9], rel=0.031)
+
+
+@pytest.mark.parametrize("flow", ["fold", "keep"])
+def test_yields_come_back_on_the_users_axes(flow):
+    h = hist.Hist.new.Var([0, 1, 5], name="m", label="$m$ [GeV]").StrCat(["mu", "e"], name="flavour").Double()
+    h.fill([-1, 0.5, 2, 2, 9], ["e", "mu", "e", "e", "mu"])
+    after = (
+        hc.Fitter(hc.Channel("c", h * 3, signal=h, background={"b": h.project("flavour", "m")}, flow=flow))
+        .fit()
+        .yields()
+    )
+    assert after["c"].flow == flow
+    for found, factor in ((after["c"].observed, 3), (after["c"].signal, 2), (after["c"].backgrounds["b"], 1)):
+        assert found.axes == h.axes
+        assert (found.axes.name, found.axes.label) == (("m", "flavour"), ("$m$ [GeV]", "flavour"))
+        wanted = h.values(flow=True) if flow == "keep" else np.array([[1, 1], [1, 2]])
+        assert found.values(flow=flow == "keep") == pytest.approx(factor * wanted, rel=1e-4)
+        assert found.sum(flow=True).value == pytest.approx(5 * factor, rel=1e-4)
+
+
+def test_labelled_axes_of_a_root_file_with_kept_flow(tmp_path):
+    with uproot.recreate(tmp_path / "h.root") as file:
+        file["h"] = hist.Hist.new.StrCat(["a", "b"], label="kind").Double().fill(["a", "b", "b"])
+    with uproot.open(tmp_path / "h.root") as file:
+        h = file["h"]
+    observed = hc.Fitter(hc.Channel("c", h, signal=h, flow="keep")).fit().yields()["c"].observed
+    assert (list(observed.axes[0]), observed.axes[0].label) == (["a", "b"], "kind")
+    assert observed.values(flow=True).tolist() == [1, 2, 0]
+
+
+def test_pre_fit_yields_of_thousands_of_bins():
+    size = 6000
+    channels = [
+        hc.Channel("s", 5, signal=1),
+        hc.Channel("c", np.full(size, 2), background=hc.Gamma(mean=np.full(size, 2), std=0.5)),
+    ]
+    before = hc.Fitter(channels).fit("flat").yields("pre-fit")
+    check(before["c"].total, np.full(size, 2), np.full(size, 0.25))
+
+
+def test_unknown_options():
+    result = hc.Fitter(hc.Channel("c", 5, signal=1)).fit()
+    with pytest.raises(hc.InputError, match="did you mean 'pre-fit'"):
+        result.yields("prefit")
