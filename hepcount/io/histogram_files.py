@@ -28,6 +28,7 @@ class HistogramFiles(ExitStack):
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self._folder = folder
+        self.paths: list[Path] = []
         self._open: dict[tuple[str, type], _RootFile | _JsonFile | _ZipFile] = {}
 
     def reference(self, text: str) -> Any:
@@ -57,6 +58,7 @@ class HistogramFiles(ExitStack):
             if "\\" in file and not path.exists():  # written on Windows
                 path = self._folder / file.replace("\\", "/")
             check_file(path)
+            self.paths.append(path)
             self._open[file, kind] = kind(path, self)
         return self._open[file, kind]
 

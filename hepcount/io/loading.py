@@ -15,7 +15,7 @@ from hepcount.io.analysis import read_analysis
 from hepcount.io.datacard import read_datacard
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
-from hepcount.io.patches import apply_patches
+from hepcount.io.patches import SignalPoint, apply_patches
 from hepcount.io.text import parse_json, read_text
 from hepcount.io.workspace import read_workspace
 
@@ -56,23 +56,32 @@ def load(
         If the file is damaged, or says something that hepcount does not support; nothing is skipped.
         The message names the file, and the line or key.
     """
+    return load_with_sources(path, measurement, patch, signal_point)[0]
+
+
+def load_with_sources(
+    path: FilePath, measurement: str | None, patch: FilePath | Sequence[FilePath] | None, point: SignalPoint | None
+) -> tuple[Fitter, list[Path]]:
+    """The Fitter and every file that was read for it, so that no output replaces one of them."""
     file = _as_path(path, "path")
     listed = [] if patch is None else patch if isinstance(patch, list | tuple) else [patch]
     patches = [_as_path(one, "patch") for one in listed]
     with located(file):
         text = read_text(file)
         kind = _format(text, file.suffix.lower())
-        if kind != _WORKSPACE and (patches or measurement is not None or signal_point is not None):
+        if kind != _WORKSPACE and (patches or measurement is not None or point is not None):
             raise InputError(f"a measurement, a patch and a signal point are for pyhf workspaces, but this is {kind}")
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"), HistogramFiles(file.parent) as files:
                 if kind == _WORKSPACE:
-                    return read_workspace(apply_patches(parse_json(text), patches, signal_point), measurement)
-                return read_analysis(text, files) if kind == _ANALYSIS else read_datacard(text, files)
+                    fitter = read_workspace(apply_patches(parse_json(text), patches, point), measurement)
+                else:
+                    fitter = read_analysis(text, files) if kind == _ANALYSIS else read_datacard(text, files)
         except RecursionError:
             raise InputError("the file is nested too deeply to be a model") from None
         except ArithmeticError:
             raise InputError("its numbers are too large or too small to compute with; check their exponents") from None
+    return fitter, [file, *patches, *files.paths]
 
 
 def _format(text: str, suffix: str) -> str:
