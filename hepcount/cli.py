@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hepcount.demo import run_demo
 from hepcount.bayes.sampling import DEFAULT_PRECISION
 from hepcount.checks import ONE_SIGMA, check_cl, check_integer, check_number
+from hepcount.demo import run_demo
 from hepcount.errors import HepcountError, HepcountWarning, InputError
 from hepcount.io import commands
 from hepcount.version import __version__

@@ -62,8 +62,13 @@ def assert_keeps(stored, found, where=""):
             assert_keeps(value, found[key], f"{where}/{key}")
     elif isinstance(stored, str):
         assert isinstance(found, str), where
-    elif not where.endswith(("warnings", "notes")):
-        assert found == pytest.approx(stored, rel=1e-3, abs=1e-9), where
+    elif isinstance(stored, list):
+        assert isinstance(found, list), where
+        if not where.endswith(("warnings", "notes")):
+            for old, new in zip(stored, found, strict=True):
+                assert_keeps(old, new, where)
+    else:
+        assert found == (pytest.approx(stored, rel=1e-3, abs=1e-9) if isinstance(stored, float) else stored), where
 
 
 @pytest.mark.parametrize(
