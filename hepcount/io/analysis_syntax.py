@@ -14,6 +14,7 @@ _TOO_DEEP = f"the file is nested more than {_DEEPEST} levels deep, which no anal
 # The parser's time and memory grow with the square of a dotted key's length.
 _LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{2 * _DEEPEST}}}""")
 _HINTS = (
+    ("^```", "remove the lines of backticks, which mark code in a manual or a chat"),
     (r"=\s*[-+]?\d+,\d", "write decimals with a point, and thousands with no comma"),
     ("[\u201c\u201d\u2018\u2019]", 'use straight quotes, "like these"'),
     (r'"[^"]*\\', "write a path with forward slashes, or in single quotes"),

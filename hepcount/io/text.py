@@ -77,15 +77,26 @@ def parse_json(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        ends = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-        cause = "it ends too early, so it may be truncated" if ends else error.msg
-        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {cause}") from None
+        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {_cause(error)}") from None
     except RecursionError:
         raise InputError("the JSON is nested too deeply to be a model") from None
     except InputError:
         raise
     except ValueError:
         raise InputError("the JSON holds a number with thousands of digits") from None
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    if not after or error.msg.startswith("Unterminated"):
+        return "it ends too early, so it may be truncated"
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments; remove this one"
+    if before.endswith(",") and after[0] in "]}":
+        return "a comma cannot come before a closing bracket; remove it"
+    if after[0].isdigit() and before.endswith(",") and before[-2:-1].isdigit():
+        return "write decimals with a point"
+    return f"{error.msg}, but found {after[:12]!r}"
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
