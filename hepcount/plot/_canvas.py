@@ -1,0 +1,177 @@
+"""The frame of every figure: its axes, its style while it is drawn, and the record that comes back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, TypeAlias, TypeVar
+
+import matplotlib as mpl
+import matplotlib.style
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hepcount.errors import InputError
+from hepcount.plot._overlay import Overlay, write_header_above, write_inside
+from hepcount.plot._style import FONT_SIZE, Look, Options, apply_style
+
+AxesLike: TypeAlias = Axes | Iterable[Any] | None
+_Drawn = TypeVar("_Drawn")
+_STYLES_WITH_HEADER_ABOVE = ("ROOT", "CMS")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drawing:
+    """What a plot function drew.
+
+    Attributes
+    ----------
+    figure
+        The matplotlib figure; ``drawing.figure.savefig("name.pdf")`` saves it.
+    axes
+        Its panels, in reading order; a tuple even if there is only one.
+    artists
+        Lines, bands, texts and legends by name. Where a figure has one for each channel, method or
+        parameter, that name comes first, as in "SR/data".
+    """
+
+    figure: Figure
+    axes: tuple[Axes, ...]
+    artists: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Drawing: {len(self.axes)} axes, {len(self.artists)} artists>"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A grid of `cells`, each of `size` inches and made of panels that share x, with these relative `heights`."""
+
+    size: tuple[float, float] = (7.0, 5.25)
+    heights: tuple[float, ...] = (1.0,)
+    cells: int = 1
+    columns: int = 3
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows = math.ceil(self.cells / self.columns)
+        return rows, math.ceil(self.cells / rows)
+
+
+class Canvas:
+    """Axes in their style, and the artists drawn on them so far."""
+
+    def __init__(self, figure: Figure, axes: list[Axes], look: Look) -> None:
+        self.figure, self.axes, self.look = figure, axes, look
+        self._artists: dict[str, Any] = {}
+        self._overlays: list[tuple[Axes, Overlay, str]] = []
+
+    def keep(self, name: str, artist: _Drawn, owner: str = "") -> _Drawn:
+        """List an artist in the `Drawing`."""
+        self._artists[f"{owner}/{name}" if owner else name] = artist
+        return artist
+
+    def keep_all(self, artists: Mapping[str, Any], owner: str = "") -> None:
+        for name, artist in artists.items():
+            self.keep(name, artist, owner)
+
+    def write(self, ax: Axes, overlay: Overlay, owner: str = "") -> None:
+        """Ask for words on a panel. They are placed at the end, when its size is known."""
+        self._overlays.append((ax, overlay, owner))
+
+    def finish(self) -> Drawing:
+        is_above = self.look.style in _STYLES_WITH_HEADER_ABOVE
+        for ax, overlay, owner in self._overlays:
+            if is_above and overlay.has_header:
+                self.keep_all(write_header_above(ax, self.look), owner)
+        if self._overlays and (engine := self.figure.get_layout_engine()) is not None:
+            engine.execute(self.figure)
+        for ax, overlay, owner in self._overlays:
+            self.keep_all(write_inside(ax, overlay, self.look if overlay.has_header and not is_above else None), owner)
+        return Drawing(self.figure, tuple(self.axes), MappingProxyType(self._artists))
+
+
+@contextmanager
+def open_canvas(ax: AxesLike, options: Options, layout: Layout | None = None) -> Iterator[Canvas]:
+    """Draw on the caller's axes or on a new figure. The style ends with the block."""
+    look, layout = Look.from_options(options), layout or Layout()
+    given = None if ax is None else _checked_axes(ax, layout)
+    rows, columns = layout.shape
+    if given is None:
+        # Made outside the style: the first figure of a notebook switches on settings that must stay on.
+        figure = pyplot.figure(figsize=(columns * layout.size[0], rows * layout.size[1]), facecolor="white")
+        figure.set_layout_engine("constrained", h_pad=0.05, w_pad=0.08, hspace=0, wspace=0)
+        size = FONT_SIZE
+    else:
+        root: Any = given[0].figure
+        figure, size = root.figure, _font_size(given, layout)
+    try:
+        with matplotlib.style.context("default"), mpl.rc_context(look.rc(size)):  # type: ignore[arg-type, unused-ignore]
+            if given is None:
+                grid = figure.add_gridspec(rows, columns)
+                given = [figure.add_subplot(grid[i]) for i in range(layout.cells)]
+            axes = given if len(given) > layout.cells else [part for one in given for part in _split(one, layout)]
+            for i, panel in enumerate(axes):
+                apply_style(panel)
+                if i % len(layout.heights):
+                    _share_x(axes[i - 1], panel)
+            yield Canvas(figure, axes, look)
+    except BaseException:
+        if ax is None:
+            pyplot.close(figure)
+        raise
+
+
+def expect(record: Any, attribute: str, what: str) -> None:
+    """Refuse the wrong kind of record before anything is drawn."""
+    if not hasattr(record, attribute):
+        raise InputError(f"this plot takes {what}, not {type(record).__name__}")
+
+
+def _checked_axes(ax: Any, layout: Layout) -> list[Axes]:
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    counts = sorted({layout.cells, layout.cells * len(layout.heights)})
+    if not all(isinstance(one, Axes) for one in axes):
+        raise InputError(f"ax must be matplotlib axes, not {ax!r:.80}")
+    if len(axes) not in counts:
+        raise InputError(f"this figure takes {' or '.join(map(str, counts))} axes, but ax has {len(axes)}")
+    if len({one.figure.figure for one in axes}) > 1:
+        raise InputError("all the axes in ax must belong to one figure")
+    return axes
+
+
+def _font_size(axes: Sequence[Axes], layout: Layout) -> float:
+    """Text keeps its proportion to the panel, however large the caller made it."""
+    cell = axes[: len(axes) // layout.cells]
+    inches = np.array([cell[0].bbox.width, sum(ax.bbox.height for ax in cell)]) / cell[0].figure.dpi
+    return float(np.clip(FONT_SIZE * min(inches / (0.82 * np.array(layout.size))), 6, 28))
+
+
+def _split(ax: Axes, layout: Layout) -> list[Axes]:
+    """The axes become the top panel, and the others are added in the space that they had."""
+    if len(layout.heights) == 1:
+        return [ax]
+    figure: Any = ax.figure
+    if (spec := ax.get_subplotspec()) is not None:
+        grid = spec.subgridspec(len(layout.heights), 1, height_ratios=layout.heights, hspace=0.0)
+        ax.set_subplotspec(grid[0])
+        return [ax, *(figure.add_subplot(grid[i]) for i in range(1, len(layout.heights)))]
+    box, shares = ax.get_position(), np.array(layout.heights) / sum(layout.heights)
+    top, *others = (
+        (box.x0, box.y1 - end * box.height, box.width, share * box.height)
+        for share, end in zip(shares, shares.cumsum(), strict=True)
+    )
+    ax.set_position(top)
+    return [ax, *map(figure.add_axes, others)]
+
+
+def _share_x(upper: Axes, lower: Axes) -> None:
+    if not upper.get_shared_x_axes().joined(upper, lower):
+        lower.sharex(upper)
+    upper.tick_params(which="both", labelbottom=False)
+    upper.figure.align_ylabels([upper, lower])

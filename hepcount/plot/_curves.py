@@ -1,0 +1,124 @@
+"""Densities as curves: the range that shows them, the shading under them, and the boundary beside them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from hepcount.arrays import Array
+from hepcount.checks import as_floats, check_cl
+from hepcount.errors import InputError
+from hepcount.plot._overlay import BACKDROP
+from hepcount.plot._style import BAYESIAN
+
+if TYPE_CHECKING:
+    from hepcount.distributions.interval import Interval
+    from hepcount.distributions.univariate import Distribution
+
+Span = tuple[float, float]
+_POINTS = 400
+
+
+def levels_of(cl: float | Sequence[float]) -> list[float]:
+    """One level or several, from the lowest up."""
+    levels = sorted({check_cl(level) for level in as_floats(cl, "cl").ravel()})
+    if not levels:
+        raise InputError("cl must hold at least one level")
+    return levels
+
+
+def tint(colour: str, strength: float) -> tuple[float, float, float]:
+    """Mixed with white. Unlike transparency, this prints the same everywhere."""
+    red, green, blue = (1 - strength * (1 - part) for part in to_rgb(colour))
+    return red, green, blue
+
+
+def shades(count: int) -> list[tuple[float, float, float]]:
+    """For nested credible regions, from the innermost out."""
+    return [tint(BAYESIAN, strength) for strength in np.geomspace(0.3 if count == 1 else 0.55, 0.13, count)]
+
+
+def is_proper(distribution: Distribution) -> bool:
+    return math.isfinite(distribution.median())
+
+
+def span_of(distribution: Distribution, include: Iterable[float] = ()) -> Span:
+    """The range worth showing. It cuts a heavy tail short, and goes on to a boundary that is near."""
+    if not is_proper(distribution):
+        raise InputError("this posterior is improper, so it has no density to draw; use a prior that falls faster")
+    far_low, low, median, high, far_high = distribution.ppf([0.001, 0.16, 0.5, 0.84, 0.999])
+    ends = [max(far_low, low - 5 * (median - low)), min(far_high, high + 5 * (high - median)), *include]
+    ends = [end for end in ends if math.isfinite(end)]
+    start, stop = min(ends), max(ends)
+    width, (least, most) = stop - start, distribution.support()
+    if width <= 0:
+        raise InputError(f"this distribution lies wholly at {start:g}, so it has no density to draw")
+    return (
+        least if start - least < 0.3 * width else start - 0.06 * width,
+        most if most - stop < 0.3 * width else stop + 0.06 * width,
+    )
+
+
+def grid_over(span: Span) -> Array:
+    """Even steps, and finer ones at both ends, where a density may diverge."""
+    near = np.geomspace(1e-6, 0.02, 40)
+    shares = np.union1d(np.linspace(0, 1, _POINTS), np.concatenate([near, 1 - near]))
+    return np.asarray(np.clip(span[0] + shares * (span[1] - span[0]), *span))
+
+
+def ceiling_of(distribution: Distribution, span: Span) -> float:
+    """The density's peak or, where it diverges, a height that shows the bulk of it."""
+    bulk = distribution.pdf(distribution.ppf(np.linspace(0.2, 0.8, 13)))
+    density = np.append(distribution.pdf(grid_over(span)), bulk)
+    if np.isfinite(density).all() and density.max() < 4 * bulk.max():
+        return float(density.max())
+    inner = np.linspace(*span, 50)[1:-1]
+    return float(1.4 * max(distribution.pdf(inner).max(), np.median(bulk)))
+
+
+def draw_curve(ax: Axes, x: Array, y: Array, ceiling: float, **style: Any) -> Line2D:
+    """A curve that stops at the ceiling, with an arrowhead wherever it goes on above."""
+    above = ~(y <= ceiling * (1 + 1e-9))
+    exits = above & (np.append(~above[1:], False) | np.append(False, ~above[:-1]))
+    (line,) = ax.plot(x, np.where(exits, ceiling, np.where(above, np.nan, y)), **{"color": BAYESIAN, **style})
+    if exits.any():
+        ax.plot(x[exits], np.full(exits.sum(), ceiling), "^", color=line.get_color())
+    return line
+
+
+def draw_prior(ax: Axes, prior: Any, posterior: Distribution, span: Span, ceiling: float) -> tuple[Line2D, str]:
+    """A distribution is drawn as it is. The prior of mu may have no integral, so it is scaled to be seen."""
+    x, label = grid_over(span), "Prior"
+    density = np.asarray(prior.pdf(x), dtype=float)
+    if not hasattr(prior, "cdf"):
+        typical = np.append(density[len(x) // 5 : -len(x) // 5], prior.pdf(np.clip(posterior.median(), *span))).max()
+        density, label = density * (0.4 * ceiling / typical if typical else 1.0), "Prior (arbitrary scale)"
+    width = 0.75 * mpl.rcParams["lines.linewidth"]
+    return draw_curve(ax, x, density, ceiling, linestyle="--", linewidth=width), label
+
+
+def shade_under(
+    ax: Axes, distribution: Distribution, interval: Interval, span: Span, ceiling: float, colour: Any
+) -> Any:
+    x = grid_over((max(interval.lower, span[0]), min(interval.upper, span[1])))
+    return ax.fill_between(x, np.minimum(distribution.pdf(x), ceiling), color=colour, linewidth=0)
+
+
+def frame_span(axes: Sequence[Axes], span: Span, support: Span = (0.0, math.inf)) -> list[Patch]:
+    """Set the x range. Where it ends at a boundary, a hatched strip shows that nothing lies beyond."""
+    strip = 0.025 * (span[1] - span[0])
+    limits = [end + side * strip * (end == edge) for end, edge, side in zip(span, support, (-1, 1), strict=True)]
+    style: dict[str, Any] = {"facecolor": "#f0f0f0", "edgecolor": "#999999", "hatch": "/////", "zorder": BACKDROP}
+    strips: list[Patch] = []
+    for ax in axes:
+        strips += [ax.axvspan(end, limit, **style) for end, limit in zip(span, limits, strict=True) if end != limit]
+        ax.set_xlim(*limits)
+    return strips

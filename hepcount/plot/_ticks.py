@@ -1,0 +1,88 @@
+"""Ticks whose labels stand alone and never run into each other."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import Formatter, MaxNLocator, NullLocator
+
+#: The mean width of a character, in units of the font size.
+_CHARACTER = 0.56
+
+
+class FullFormatter(Formatter):
+    """Each label carries its own power of ten. A shared one would sit where these styles put their labels."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}"
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        return _number_labels(values)
+
+
+class FittingLocator(MaxNLocator):
+    """As many round ticks as have room for their labels, and none above `highest`."""
+
+    def __init__(self, highest: float = math.inf, *, integer: bool = False) -> None:
+        super().__init__(steps=[1, 2, 5, 10], integer=integer)
+        self._highest = highest
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        is_x = axis.axis_name == "x"
+        room = _length(axis.axes, is_x) / axis.majorTicks[0].label1.get_fontsize()
+        for bins in range(9, 1, -1):
+            self.set_params(nbins=bins)
+            ticks = np.asarray(self.tick_values(low, high))
+            needed = max(map(_width, _number_labels(list(ticks)))) + 1.3 if is_x else 1.9
+            if (ticks[1] - ticks[0]) / (high - low) * room >= needed:
+                break
+        return ticks[ticks <= self._highest * (1 + 1e-9)]
+
+
+def name_rows(ax: Axes, names: Sequence[str], scale: float = 1.0) -> None:
+    """Row i lies at y = -i, so that the first is on top and the axis still points up."""
+    ax.set_yticks(-np.arange(len(names)), names)
+    ax.set_ylim(0.4 - len(names), 0.6)
+    ax.yaxis.set_minor_locator(NullLocator())
+    ax.tick_params(axis="y", length=0, labelsize=scale * mpl.rcParams["font.size"])
+
+
+def name_columns(ax: Axes, positions: Sequence[float], names: Sequence[str]) -> None:
+    """Names along x: level if they fit, else upright, and only every so many if that is still too tight."""
+    size = 0.9 * mpl.rcParams["font.size"]
+    room = 0.9 * _length(ax, True) / len(names) / size
+    widest = max(map(_width, names))
+    is_level = widest + 0.5 <= room or widest < 2
+    step = math.ceil((widest + 0.5 if is_level else 1.15) / room)
+    ax.set_xticks(positions[::step], names[::step])
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.tick_params(axis="x", length=0, labelsize=size, labelrotation=0 if is_level else 90)
+
+
+def _length(ax: Any, is_x: bool) -> float:
+    """In points."""
+    return float((ax.bbox.width if is_x else ax.bbox.height) * 72 / ax.figure.dpi)
+
+
+def _width(label: str) -> float:
+    """Roughly, in units of the font size."""
+    return _CHARACTER * len(re.sub(r"\\[a-zA-Z]+", "xx", re.sub(r"\\mathdefault|(?<!\\)\$|[{}^]", "", label)))
+
+
+def _number_labels(values: Sequence[float]) -> list[str]:
+    largest = max(map(abs, values), default=0.0)
+    power = math.floor(math.log10(largest)) if largest and not 1e-3 <= largest < 1e5 else 0
+    scaled = np.asarray(values, dtype=float) / 10.0**power
+    tolerance = 1e-4 * (np.ptp(scaled) if len(scaled) > 1 else largest / 10.0**power)
+    digits = next((n for n in range(15) if np.allclose(scaled.round(n), scaled, rtol=0, atol=tolerance)), 15)
+    labels = [f"{value:.{digits}f}".replace("-", "\N{MINUS SIGN}") for value in scaled]
+    suffix = f"\N{MULTIPLICATION SIGN}10$^{{\\mathdefault{{{power}}}}}$" if power else ""
+    return [label + suffix if value.round(digits) else "0" for label, value in zip(labels, scaled, strict=True)]
