@@ -7,11 +7,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln, digamma, expit, log_expit, polygamma
+from scipy.special import betaln, expit, gammainccinv, gammaincinv, log_expit
 
 from hepcount.arrays import Array, batches
 from hepcount.bayes.split import log_sum
+from hepcount.bayes.thinning import thin
 from hepcount.distributions.density import Density
+
+#: ``log_total(values, which, columns)`` is a total's log density at ``values[which]`` in each of `columns`.
+LogTotal = Callable[[Array, Array, Array], Array]
 
 
 class BetaMixture(NamedTuple):
@@ -21,14 +25,18 @@ class BetaMixture(NamedTuple):
     a: Array
     b: Array
     column: Array
-    columns: int
 
     @classmethod
     def of_counts(cls, concentration: Array, entry: int, own: Array, totals: Array, joint: Array) -> BetaMixture:
         """A Dirichlet's entry after `own` of `totals` events, whose probability is `joint` (own, totals)."""
-        column, row = np.nonzero(joint.T > 1e-13)
-        a, others = concentration[entry] + own[row], np.delete(concentration, entry).sum()
-        return cls(joint[row, column], a, others + (totals[column] - own[row]), column, len(totals))
+        column, row = np.nonzero(joint.T > 1e-16)
+        inside, outside = own[row], totals[column] - own[row]
+        weight = thin(inside, outside, joint[row, column])
+        mixture = cls(weight, concentration[entry] + inside, np.delete(concentration, entry).sum() + outside, column)
+        return mixture.take(weight > 1e-15)
+
+    def take(self, components: Array) -> BetaMixture:
+        return BetaMixture(*(field[components] for field in self))
 
     def distribution(self, total: float = 1.0) -> Density:
         """The density of the fraction times a known total."""
@@ -42,43 +50,85 @@ class BetaMixture(NamedTuple):
         mean, std = self._moments()
         return Density(log_density, total * mean, total * std, upper=total)
 
-    def times(self, log_total: Callable[[Array], Array], reach: Array, width: float) -> Density:
+    def times(self, log_total: LogTotal, reach: Array, shapes: Array) -> Density:
         """The density of the fraction times a total that is independent of it within each column.
 
-        `log_total` gives the total's log density for each column; it lives within `reach` and has at
-        least the relative `width`. The integral runs over the fraction's logit, in which all is smooth.
+        The total lives within `reach`, and in each column it is as smooth as a Gamma of that one of `shapes`.
         """
-        spread = np.sqrt(polygamma(1, self.a) + polygamma(1, self.b))
-        centre, margin = digamma(self.a) - digamma(self.b), 7.5 * np.minimum(spread, 1.5)
-        step = 0.6 * min(width, spread.min(), 0.6)
-        low = max((centre - margin - 25 / self.a).min(), -45.0)
-        logits = np.arange(low, min((centre + margin + 25 / self.b).max(), 30.0), step)
-        # Shares of each column's weight: rows are nodes, and the last takes the tail towards a fraction of 1.
-        offset, powers = np.log(self.weight) - betaln(self.a, self.b), np.array([self.a, self.b])
-        shares = np.zeros((len(logits), self.columns))
-        present, starts = np.unique(self.column, return_index=True)
-        for part in batches(len(logits), len(offset)):
-            terms = np.exp(np.column_stack([log_expit(logits[part]), log_expit(-logits[part])]) @ powers + offset)
-            if part.stop == len(logits):
-                terms[-1] /= -np.expm1(-self.b * step)
-            shares[part, present] = np.add.reduceat(terms, starts, axis=1)
-        with np.errstate(divide="ignore"):
-            log_shares = np.log(shares) - log_expit(logits)[:, None]
-        fractions = expit(logits)
-
-        def log_density(x: Array) -> Array:
-            logs = np.full(len(x), -np.inf)
-            for i, value in enumerate(x):
-                rows = np.flatnonzero((value < 2 * reach[1] * fractions) & (value > reach[0] / 2 * fractions))
-                if len(rows):
-                    logs[i] = log_sum((log_shares[rows] + log_total(value / fractions[rows])).ravel())
-            return logs
-
         mean, std = self._moments()
         middle = float(np.sqrt(reach).mean() ** 2)
-        return Density(log_density, mean * middle, math.hypot(std * middle, mean * np.ptp(reach) / 15))
+        scale = math.hypot(std * middle, mean * np.ptp(reach) / 15)
+        # Columns of a like size need the same nodes. The density is probed down to 1e-14 of its scale.
+        size = np.log2(np.maximum(shapes[self.column], 128)).astype(int)
+        parts = [_Product(self.take(size == i), log_total, reach, shapes, 1e-15 * scale) for i in np.unique(size)]
+
+        def log_density(x: Array) -> Array:
+            return log_sum(np.array([[part.log_density(value) for part in parts] for value in x]))
+
+        return Density(log_density, mean * middle, scale)
+
+    def logit_ranges(self) -> tuple[Array, Array]:
+        """Where each component lives. A Beta's logit is the log of a ratio of two Gammas, whose ranges bound it."""
+
+        def log_range(shapes: Array) -> Array:
+            distinct, place = np.unique(shapes, return_inverse=True)
+            ends = np.array([gammaincinv(distinct, 1e-13), gammainccinv(distinct, 1e-13 * np.minimum(distinct, 1))])
+            return np.asarray(np.log(ends + 1e-300)[:, place])
+
+        (a_low, a_high), (b_low, b_high) = log_range(self.a), log_range(self.b)
+        return a_low - b_high, a_high - b_low
 
     def _moments(self) -> tuple[float, float]:
         means = self.a / (self.a + self.b)
         mean = self.weight @ means
-        return float(mean), math.sqrt(self.weight @ (means * (1 - means) / (self.a + self.b + 1) + (means - mean) ** 2))
+        variances = means * (1 - means) / (self.a + self.b + 1)
+        return float(mean), math.sqrt(self.weight @ (variances + (means - mean) ** 2))
+
+
+class _Product:
+    """The density of fraction times total, by the trapezoid rule in the fraction's logit, in which all is smooth."""
+
+    def __init__(self, mixture: BetaMixture, log_total: LogTotal, reach: Array, shapes: Array, least: float) -> None:
+        self._log_total = log_total
+        self._columns, column = np.unique(mixture.column, return_inverse=True)
+        width = shapes[self._columns].max() ** -0.5
+        self._lowest, self._highest = self._narrowed(reach, width)
+        low, high = mixture.logit_ranges()
+        step = 0.6 * min(width, math.sqrt((1 / mixture.a + 1 / mixture.b).min()), 0.6)
+        logits = np.arange(max(low.min(), math.log(least / reach[1])), min(high.max(), 30.0) + 2 * step, step)
+        self._fractions = expit(logits)
+        offset = np.log(step * mixture.weight) - betaln(mixture.a, mixture.b)
+        nodes, columns, shares = [], [], []
+        for node, logit in enumerate(logits):
+            near = np.flatnonzero((low < logit) & (logit < high))
+            terms = np.exp(mixture.a[near] * log_expit(logit) + mixture.b[near] * log_expit(-logit) + offset[near])
+            if node == len(logits) - 1:
+                # The last node takes the tail towards a fraction of 1.
+                terms /= -np.expm1(-mixture.b[near] * step)
+            share = np.bincount(column[near], terms, len(self._columns))
+            columns.append(np.flatnonzero(share > 1e-30))
+            shares.append(share[columns[-1]])
+            nodes.append(np.full(len(shares[-1]), node))
+        self._node, self._column = np.concatenate(nodes), self._columns[np.concatenate(columns)]
+        self._log_shares = np.log(np.concatenate(shares) / self._fractions[self._node])
+
+    def log_density(self, value: float) -> float:
+        totals = value / self._fractions
+        nodes = np.flatnonzero((totals > self._lowest) & (totals < self._highest))
+        pairs = slice(*np.searchsorted(self._node, [nodes[0], nodes[-1] + 1])) if len(nodes) else slice(0, 0)
+        if pairs.start == pairs.stop:
+            return -math.inf
+        logs = self._log_total(totals[nodes], self._node[pairs] - nodes[0], self._column[pairs])
+        return float(log_sum(self._log_shares[pairs] + logs))
+
+    def _narrowed(self, reach: Array, width: float) -> tuple[float, float]:
+        """The part of `reach` that these columns need, with a margin.
+
+        It ends at zero if the total comes near, since that shapes the power law there, however little its mass.
+        """
+        low, high = np.maximum(reach + np.ptp(reach) * np.array([-0.1, 0.1]), 0.0)
+        grid = np.linspace(math.sqrt(low), math.sqrt(high), 100 + int(3 * (1 - math.sqrt(low / high)) / width)) ** 2
+        some = self._columns[np.linspace(0, len(self._columns) - 1, 10).astype(int)]
+        logs = self._log_total(grid[1:], np.arange(len(grid) - 1)[:, None], some) + np.log(grid[1:, None])
+        inside = 1 + np.flatnonzero((logs > logs.max(axis=0) - 32).any(axis=1))
+        return grid[inside[0] - 1], grid[min(inside[-1] + 1, len(grid) - 1)]

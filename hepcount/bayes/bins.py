@@ -132,6 +132,17 @@ class IndependentBins:
             total += self.background(index).log_probability(counts[index], mu * self.signal[index])
         return np.where(mu <= self.largest_mu, total, -np.inf)
 
+    def likely_peaks(self, counts: Array) -> Array:
+        """Around the mu that fits a bin's count, for each component of its mixtures; a spread of them if many."""
+        found = []
+        for index in self._mixed:
+            for _, shape, rate in self.background(index).variants:
+                excess = counts[index] - self.known[index] - (shape / rate).sum()
+                width = math.sqrt(counts[index] + 1 + (shape / rate**2).sum())
+                found.extend((excess + width * np.array([-6, 0, 6])) / self.signal[index])
+        peaks = np.unique([mu for mu in found if mu > 0])
+        return peaks[:: 1 + len(peaks) // 100]
+
     def information(self, mu: Array) -> Array:
         """The marginal model's Fisher information about mu. It does not depend on the data."""
         total = self.normal_information(mu, self._known_bins)

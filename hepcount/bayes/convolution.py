@@ -68,7 +68,10 @@ class SignalSplit:
         events = mu[:, None] * self.model.signal_per_mu
         with np.errstate(divide="ignore"):
             log_events = np.maximum(np.log(events), -1e300 / (len(self.totals) + 1))
-        return np.asarray(self.log_weights[totals] + self.totals[totals] * log_events - events)
+        logs = log_events * self.totals[totals].astype(float)
+        logs += self.log_weights[totals]
+        logs -= events
+        return np.asarray(logs)
 
     def log_marginal(self, mu: Array) -> Array:
         return np.concatenate([log_sum(self.log_terms(mu[part])) for part in batches(len(mu), len(self.totals))])
@@ -134,6 +137,16 @@ class ConvolutionInference(ExactInference):
     def log_marginal(self, mu: Array) -> Array:
         return self.split.log_marginal(mu)
 
+    def _likely_peaks(self) -> Array:
+        logs = np.maximum(self.split.log_weights + log_rising(1.0, len(self.split.totals) - 1), -1e300)
+        rises = np.diff(logs, prepend=-np.inf, append=-np.inf)
+        peaks = np.flatnonzero((rises[:-1] > 1e-6) & (rises[1:] <= 1e-6))
+        if len(peaks) < 2:
+            return np.empty(0)
+        events = peaks[np.argsort(-logs[peaks])[:30], None] + 1.0
+        around = (events + np.sqrt(events) * np.array([-6, 0, 6])).ravel()
+        return np.asarray(around[around > 0] / self.model.signal_per_mu)
+
     def log_bayes_factor(self) -> float:
         return math.inf if np.isinf(self.split.log_weights[0]) else super().log_bayes_factor()
 
@@ -153,10 +166,9 @@ class ConvolutionInference(ExactInference):
     def _draw(self, x: Array, rng: np.random.Generator) -> None:
         split, model, size = self.split, self.model, x.shape[1]
         totals = self._total_posterior[0]
-        parts = batches(size, len(totals))
-        total = totals[
-            np.concatenate([draw_categories(split.log_terms(x[MU, i] + 1e-300, totals), rng) for i in parts])
-        ]
+        total = np.empty(size, dtype=int)
+        for part in batches(size, 20 * len(totals)):
+            total[part] = totals[draw_categories(split.log_terms(x[MU, part], totals), rng)]
         signal = np.zeros((len(split.counts), size), dtype=int)
         split.tree.share_out(total, np.zeros(size, dtype=int), signal, rng)
         background = split.counts[:, None] - signal
@@ -181,6 +193,8 @@ class ConvolutionInference(ExactInference):
                 return self._shared_yield(int(bins[0]))
             if fractions is None:
                 return self._scaled_posterior(float(model.bins.signal[bins].sum()))
+            if math.isinf(self.prior._sharpness):
+                return super()._marginal(quantity, rng)
             return self._signal_yield(int(model.fraction_of_bin[bins[0]]))
         if fractions is not None and parameter in fractions.index:
             return self._fraction(int(np.argmax(fractions.index == parameter))).distribution()
@@ -205,10 +219,8 @@ class ConvolutionInference(ExactInference):
         sums, joint = self._group_and_total(group)
         if len(split.members[group]) == 1:
             return sums, joint
-        rest, probability = (
-            combine([split.leaves[i] for i in split.members[group] if i != index]),
-            joint.sum(axis=1),
-        )
+        rest = combine([split.leaves[i] for i in split.members[group] if i != index])
+        probability = joint.sum(axis=1)
         own, with_sum = _part_and_total(split.leaves[index], rest, sums, probability)
         return own, (with_sum / probability) @ joint
 
@@ -227,48 +239,51 @@ class ConvolutionInference(ExactInference):
 
     def _signal_yield(self, group: int) -> Distribution:
         per_mu, (totals, probability) = self.model.signal_per_mu, self._total_posterior
-        offset = self.posterior._log_integral + np.log(probability)
+        offset = self.split.log_weights[totals] - self.posterior._log_integral - np.log(probability)
 
-        def log_total(events: Array) -> Array:
-            mu = events / per_mu
-            return np.asarray(self.split.log_terms(mu, totals) + self.prior._log_density(mu)[:, None] - offset)
+        def log_total(events: Array, which: Array, columns: Array) -> Array:
+            common = self.prior._log_density(events / per_mu) - events
+            return np.asarray(offset[columns] + totals[columns] * np.log(events)[which] + common[which])
 
         reach = self.posterior.ppf([1e-13, 1 - 1e-13]) * per_mu
-        width = min(self.posterior.std() / self.posterior.mean(), (totals[-1] + 1) ** -0.5)
-        return self._fraction(group).times(log_total, reach, width)
+        return self._fraction(group).times(log_total, reach, totals + 1 + self.prior._sharpness)
 
-    def _total_given_events(self, values: Array) -> Array:
-        """The shared total's log density for each Y."""
+    def _shared_total_gammas(self) -> tuple[Array, Array]:
+        """The shape and the mean of the shared total's Gamma for each Y."""
         shape, rate, unit = self.split.shared_total()
         shapes = shape + self.split.counts.sum() - self._total_posterior[0]
-        return np.asarray(gamma_logpdf(*np.broadcast_arrays(values[:, None], shapes, shapes / (rate + unit))))
-
-    def _shared_total_moments(self) -> tuple[float, float]:
-        (shape, rate, unit), (totals, probability) = self.split.shared_total(), self._total_posterior
-        events = self.split.counts.sum() - totals
-        mean = probability @ events
-        return (shape + mean) / (rate + unit), math.sqrt(shape + mean + probability @ (events - mean) ** 2) / (
-            rate + unit
-        )
+        return shapes, shapes / (rate + unit)
 
     def _shared_total(self, factor: float) -> Distribution:
-        log_probability, (mean, std) = np.log(self._total_posterior[1]), self._shared_total_moments()
-        return Density(
-            lambda y: log_sum(self._total_given_events(y / factor) + log_probability),
-            factor * mean,
-            factor * std,
-        )
+        (shapes, means), probability = self._shared_total_gammas(), self._total_posterior[1]
+        mean = probability @ means
+        std = math.sqrt(probability @ (means**2 / shapes + (means - mean) ** 2))
+
+        def log_density(x: Array) -> Array:
+            return log_sum(gamma_logpdf(x[:, None] / factor, shapes, means) + np.log(probability))
+
+        return Density(log_density, factor * mean, factor * std)
 
     def _shared_yield(self, index: int) -> Distribution:
-        shared, (shape, _, unit) = self.model.shared, self.split.shared_total()
+        shared = self.model.shared
         assert shared is not None
         if shared.shares is None:
             return self._shared_total(float(shared.sizes[index]))
         if shared.total is None:
-            return self._shared_fraction(index).distribution(unit)
+            return self._shared_fraction(index).distribution(self.split.shared_total()[2])
+        shapes, means = self._shared_total_gammas()
+        # Each Gamma is the middle one times a power, which keeps the digits at any shape and is quick.
+        middle = len(shapes) // 2
+        shape, mean = shapes[middle], means[middle]
+        steps = shapes - shape
+        offset = gamma_logpdf(mean, shapes, means) - gamma_logpdf(mean, shape, mean)
+
+        def log_total(values: Array, which: Array, columns: Array) -> Array:
+            common, log_ratio = gamma_logpdf(values, shape, mean), np.log(values / mean)
+            return np.asarray(common[which] + steps[columns] * log_ratio[which] + offset[columns])
+
         reach = self._shared_total(1.0).ppf([1e-13, 1 - 1e-13])
-        width = (shape + self.split.counts.sum()) ** -0.5
-        return self._shared_fraction(index).times(self._total_given_events, reach, width)
+        return self._shared_fraction(index).times(log_total, reach, shapes)
 
     def _own_background(self, parameter: int) -> Distribution:
         index, background, source = self._source_of(parameter)
@@ -297,4 +312,7 @@ def _part_and_total(part: Split, rest: Split, totals: Array, probability: Array)
         norms[i] = log_sum(table, axis=0)
         marginal += np.exp(table - norms[i]) @ probability[i]
     kept = np.flatnonzero(marginal > _NEGLIGIBLE)
-    return kept, np.exp(logs(kept, totals) - norms) * probability
+    joint = np.empty((len(kept), len(totals)))
+    for i in batches(len(totals), len(kept)):
+        joint[:, i] = np.exp(logs(kept, totals[i]) - norms[i]) * probability[i]
+    return kept, joint

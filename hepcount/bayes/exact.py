@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from hepcount.arrays import Array, batches
 from hepcount.bayes.bins import Background, Source
 from hepcount.bayes.conjugate import Conjugate
+from hepcount.bayes.counts import log_table
 from hepcount.bayes.inference import GROUPS, Draws, Inference, draw_categories
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampling import SampledInference
@@ -42,6 +43,10 @@ class ExactInference(Inference):
     def log_marginal(self, mu: Array) -> Array: ...
 
     @abstractmethod
+    def _likely_peaks(self) -> Array:
+        """Values of mu at and around the peaks of m(mu), where mixture backgrounds give it several."""
+
+    @abstractmethod
     def _draw(self, x: Array, rng: np.random.Generator) -> None:
         """Fill in the other rows of x (P, N), given mu."""
 
@@ -71,18 +76,14 @@ class ExactInference(Inference):
             lambda y: self.log_marginal(y / factor) + self.prior._log_density(y / factor),
             factor * likelihood.mu_scale * centre,
             factor * likelihood.mu_scale,
-            upper=factor * bins.largest_mu,
-            cuts=[factor * cut for cut in self.prior._cuts],
+            upper=factor * min(bins.largest_mu, self.prior._upper),
+            cuts=[factor * cut for cut in (*self.prior._cuts, *self._likely_peaks())],
         )
 
     def _source_of(self, parameter: int) -> tuple[int, Background, Source]:
         index = int(self.likelihood.yields.only_bin[parameter])
         background = self.model.bins.background(index)
-        return (
-            index,
-            background,
-            next(source for source in background.sources if source.parameter == parameter),
-        )
+        return index, background, next(source for source in background.sources if source.parameter == parameter)
 
 
 def source_posterior(source: Source, log_likelihood: LogDensity, hints: list[float]) -> Density:
@@ -101,23 +102,31 @@ def source_posterior(source: Source, log_likelihood: LogDensity, hints: list[flo
 
 def draw_sources(x: Array, background: Background, events: Array, extra: Array, rng: np.random.Generator) -> None:
     """Share a bin's `events` out among its sources and a Poisson mean `extra`, then draw each source."""
-    highest = int(events.max())
-    taken = np.arange(highest + 1)
     for source in background.sources:
         background = background.without(source)
-        distinct, column = np.unique(extra, return_inverse=True)
-        rest = background.log_table(highest, distinct)
-        left = events[:, None] - taken
-        others = np.where(left >= 0, rest[np.maximum(left, 0), column[:, None]], -np.inf)
-        own = [
-            np.log(weight + 1e-300)
-            + Background(0.0, (Source(0, 1.0, (1.0,), (a,), (r,)),)).log_table(highest, np.zeros(1)).T
-            for weight, a, r in zip(source.weights, source.shapes, source.rates, strict=True)
-        ]
-        component, count = np.divmod(draw_categories(np.hstack([others + part for part in own]), rng), highest + 1)
+        if not background.sources and not background.known and not extra.any() and len(source.weights) == 1:
+            component, count = np.zeros_like(events), events
+        else:
+            component, count = _draw_share(source, background, events, extra, rng)
         shape, rate = np.array(source.shapes)[component], np.array(source.rates)[component]
         x[source.parameter] = rng.gamma(shape + count, 1 / (rate + 1)) / source.unit
         events = events - count
+
+
+def _draw_share(
+    source: Source, rest: Background, events: Array, extra: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Which of its Gammas a source follows, and how many of the events are its own."""
+    size = int(events.max()) + 1
+    means, column = np.unique(extra, return_inverse=True)
+    cases, row = np.unique(column * size + events, return_inverse=True)
+    case_column, case_events = np.divmod(cases[:, None], size)
+    left = case_events - np.arange(size)
+    others = np.where(left >= 0, rest.log_table(size - 1, means)[np.maximum(left, 0), case_column], -np.inf)
+    own = log_table(size - 1, np.zeros(len(source.shapes)), np.array([source.shapes]), np.array([source.rates])).T
+    with np.errstate(divide="ignore"):
+        own += np.log(source.weights)[:, None]
+    return np.divmod(draw_categories(np.hstack([others + part for part in own]), rng, row), size)
 
 
 class IndependentInference(ExactInference):
@@ -129,6 +138,9 @@ class IndependentInference(ExactInference):
 
     def log_marginal(self, mu: Array) -> Array:
         return self.model.bins.log_marginal(self.likelihood.counts, mu)
+
+    def _likely_peaks(self) -> Array:
+        return self.model.bins.likely_peaks(self.likelihood.counts)
 
     def log_bayes_factor(self) -> float:
         is_only_signal = (self.model.bins.mean == 0) & (self.likelihood.counts > 0)

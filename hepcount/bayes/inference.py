@@ -87,11 +87,11 @@ class Inference(ABC):
 
 def draw_categories(log_weights: Array, rng: np.random.Generator, rows: Array | None = None) -> Array:
     """One index along the last axis of a matrix, for each of its rows or for each entry of `rows`."""
-    running = np.cumsum(np.exp(log_weights - log_weights.max(axis=1, keepdims=True)), axis=1)
-    running /= running[:, -1:]
-    rows = np.arange(len(running)) if rows is None else rows
+    running = log_weights - log_weights.max(axis=1, keepdims=True)
+    np.cumsum(np.exp(running, out=running), axis=1, out=running)
+    if rows is None:
+        return np.asarray((running > running[:, -1:] * rng.random((len(running), 1))).argmax(axis=1))
     # Laid end to end, all rows are searched at once.
-    places = np.searchsorted(
-        (running + np.arange(len(running))[:, None]).ravel(), rows + rng.uniform(1e-9, 1 - 1e-9, len(rows))
-    )
+    ladder = running / running[:, -1:] + np.arange(len(running))[:, None]
+    places = np.searchsorted(ladder.ravel(), rows + rng.uniform(1e-9, 1 - 1e-9, len(rows)))
     return np.asarray(places - rows * running.shape[1])

@@ -31,7 +31,14 @@ def information(s: Array, shape: Array, rate: Array) -> Array:
 
 def mixture_information(s: Array, variants: Sequence[tuple[float, Array, Array]]) -> Array:
     """I(s) of one bin whose background is a mixture of (log weight, shapes, rates)."""
-    return np.array([_mixture_information(value, variants) for value in s])
+    tables, nodes = [], []
+    for weight, *gammas in variants:
+        shape, rate = (np.repeat(column[:, None], len(s), axis=1) for column in gammas)
+        tables.append(weight + log_table(_HIGHEST_SUMMED, s, shape, rate))
+        nodes.append(_nodes(s, shape, rate)[:2])
+    element, n = map(np.concatenate, zip(*nodes, strict=True))
+    integrals = [_mixture_integral(value, n[element == i], variants) for i, value in enumerate(s)]
+    return np.asarray(_summed(logsumexp(tables, axis=0), True) + integrals)
 
 
 def _share_of_integral(n: Array) -> Array:
@@ -71,13 +78,13 @@ def _nodes(s: Array, shape: Array, rate: Array) -> tuple[Array, Array, Array]:
 
     They are evenly spaced in the tilt v, which resolves both the Poisson edge and a Gamma's long tail.
     """
-
     variance = s + (shape / rate * (1 + 1 / rate)).sum(axis=0)
 
     def where_reached(depth: Array | float, outside: Array) -> Array:
-        inside = np.zeros(len(s))
-        for _ in range(45):
-            middle = (inside + outside) / 2
+        """The tilt at which ln P has fallen by `depth`, to a percent, by bisection of its logarithm."""
+        inside = 1e-40 * outside
+        for _ in range(13):
+            middle = np.sign(outside) * np.sqrt(inside * outside)
             shift, _, log_g, mean = tilt(middle, s, shape, rate)
             deep = mean * np.log1p(shift) - log_g > depth
             inside, outside = np.where(deep, inside, middle), np.where(deep, middle, outside)
@@ -102,13 +109,10 @@ def _nodes(s: Array, shape: Array, rate: Array) -> tuple[Array, Array, Array]:
     return element, n, step * tilt_slope(shift, gaps, n, shape[:, element]) * gaps[0] / (1 + shift)
 
 
-def _mixture_information(s: float, variants: Sequence[tuple[float, Array, Array]]) -> float:
-    """Pieces between the nodes of all components, as a narrow one may sit inside a wide one."""
-    signal = np.array([s])
+def _mixture_integral(s: float, nodes: Array, variants: Sequence[tuple[float, Array, Array]]) -> float:
+    """The high counts, in pieces between the `nodes` of all components, as a narrow one may sit inside a wide one."""
     parts = [(weight, shape[:, None], rate[:, None]) for weight, shape, rate in variants]
-    table = logsumexp([weight + log_table(_HIGHEST_SUMMED, signal, *gammas) for weight, *gammas in parts], axis=0)
-    edges = np.unique(np.concatenate([_nodes(signal, *gammas)[1] for _, *gammas in parts]))
-    edges = np.union1d(edges, np.geomspace(CONTOUR_FROM, _HIGHEST_SUMMED, 14))
+    edges = np.union1d(nodes, np.geomspace(CONTOUR_FROM, _HIGHEST_SUMMED, 14))
     widths = np.diff(edges)[:, None]
     n = (edges[:-1, None] + widths * (_GAUSS_NODES + 1) / 2).ravel()
     logs, scores = np.transpose(
@@ -119,4 +123,4 @@ def _mixture_information(s: float, variants: Sequence[tuple[float, Array, Array]
     log_mixed = logsumexp(logs, axis=0)
     score = (np.exp(logs - log_mixed) * scores).sum(axis=0)
     weights = (widths * _GAUSS_WEIGHTS / 2).ravel() * _share_of_integral(n)
-    return float(_summed(table, True)[0] + weights @ (np.exp(log_mixed) * score**2))
+    return float(weights @ (np.exp(log_mixed) * score**2))

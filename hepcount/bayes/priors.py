@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -40,6 +41,9 @@ class Prior:
     #: Where the prior has features that a search for the posterior must not miss.
     _cuts: tuple[float, ...] = ()
     _is_normalised: bool = False
+    _upper: float = math.inf
+    #: The prior is as smooth as a Gamma of this shape; infinite if it may have steps.
+    _sharpness: float = 0.0
 
     def pdf(self, mu: ArrayLike) -> Any:
         """The density; up to a constant unless the prior was given as a distribution."""
@@ -65,7 +69,8 @@ def make_prior(given: Any, scale: float, reference: Callable[[], Prior]) -> Prio
     if callable(given):
         log_density = _LogOf(given)
         name = getattr(given, "__name__", "function").replace("<lambda>", "function")
-        return Prior(name, f"the user's prior ({name})", log_density, _find_features(log_density, scale))
+        cuts = _find_features(log_density, scale)
+        return Prior(name, f"the user's prior ({name})", log_density, cuts, _sharpness=math.inf)
     raise InputError(
         f"a prior is 'reference', 'jeffreys', 'flat', a Gamma, a GammaMixture or a function of mu, not {given!r:.80}"
     )
@@ -94,10 +99,13 @@ def _from_distribution(given: Distribution) -> Prior:
     if np.ndim(given.mean()) or not 0 < given.std() < np.inf or given.support()[0] < 0:
         raise InputError("a prior of mu must be one distribution on [0, infinity), with a width above zero")
     parts: tuple[Distribution, ...] = given.components if isinstance(given, GammaMixture) else (given,)
-    cuts = [part.mean() + part.std() * step for part in parts for step in (-8, -3, 0, 3, 8)]
+    points = [part.mean() + part.std() * step for part in parts for step in (-8, -3, 0, 3, 8)]
+    cuts = tuple(point for point in points if point > 0)
     name = f"{type(given).__name__}({format_measurement(given.mean(), given.std())})"
-    log_density = given.logpdf if isinstance(given, Gamma | GammaMixture) else _LogOf(given.pdf)
-    return Prior(name, f"prior {name}", log_density, tuple(cut for cut in cuts if cut > 0), True)
+    if isinstance(given, Gamma | GammaMixture):
+        shape = max((part.mean() / part.std()) ** 2 for part in parts)
+        return Prior(name, f"prior {name}", given.logpdf, cuts, True, _sharpness=shape)
+    return Prior(name, f"prior {name}", _LogOf(given.pdf), cuts, True, given.support()[1], _sharpness=math.inf)
 
 
 class _LogOf:
@@ -107,6 +115,19 @@ class _LogOf:
         self._function = function
 
     def __call__(self, mu: Array) -> Array:
+        return _checked_log(mu, self._values(mu))
+
+    def up_to_overflow(self, mu: Array) -> Array:
+        """The same for ascending mu, ending early where a formula such as 1/(1 + exp(mu)) overflows for good.
+
+        That is an error only if the posterior reaches so far.
+        """
+        density = self._values(mu)
+        finite = np.flatnonzero(np.isfinite(density))
+        end = finite[-1] + 1 if len(finite) > 2 else len(mu)
+        return _checked_log(mu[:end], density[:end])
+
+    def _values(self, mu: Array) -> Array:
         with np.errstate(all="ignore"):
             try:
                 values = self._function(mu.copy())
@@ -114,26 +135,36 @@ class _LogOf:
                 values = None
             if np.shape(values) != mu.shape:
                 values = [self._one(value) for value in mu.tolist()]
-            density = as_floats(np.asarray(values) * 1.0, "what the prior returns")
-            if not (good := (density >= 0) & (density < np.inf) | (mu == 0)).all():
-                first = int(np.argmin(good))
-                raise InputError(
-                    f"the prior returns {density[first]:g} at mu = {mu[first]:g}; it must return a density "
-                    "(not its logarithm), finite and not negative for every mu above zero"
-                )
-            return np.asarray(np.log(density))
+            return as_floats(np.asarray(values) * 1.0, "what the prior returns")
 
     def _one(self, mu: float) -> float:
         try:
             return float(self._function(mu))
+        except OverflowError:
+            return math.inf
         except (TypeError, ValueError, ArithmeticError) as error:
             raise InputError(f"the prior fails at mu = {mu:g}: {error}") from error
 
 
-def _find_features(log_density: LogDensity, scale: float) -> tuple[float, ...]:
+def _checked_log(mu: Array, density: Array) -> Array:
+    if not (good := (density >= 0) & (density < np.inf) | (mu == 0)).all():
+        first = int(np.argmin(good))
+        raise InputError(
+            f"the prior returns {density[first]:g} at mu = {mu[first]:g}; it must return a density "
+            "(not its logarithm), finite and not negative for every mu above zero"
+        )
+    with np.errstate(all="ignore"):
+        return np.asarray(np.log(density))
+
+
+def _find_features(log_density: _LogOf, scale: float) -> tuple[float, ...]:
     """Peaks and jumps of a function that says nothing about itself, from a dense scan."""
-    grid = scale * np.unique(np.concatenate([np.geomspace(1e-9, 1e6, 3000), np.linspace(0.01, 60, 6000)]))
-    logs = np.maximum(log_density(grid), -1e4)
+    grid = scale * np.union1d(np.geomspace(1e-9, 1e6, 3000), np.linspace(0.01, 60, 6000))
+    logs = log_density.up_to_overflow(grid)
+    if not np.isfinite(logs).any():
+        grid = scale * np.union1d(np.geomspace(1e-20, 1e20, 100_000), np.geomspace(1e-2, 1e4, 700_000))
+        logs = log_density.up_to_overflow(grid)
+    grid, logs = grid[: len(logs)], np.maximum(logs, -1e4)
     rises = np.diff(logs)
     peaks = 1 + np.flatnonzero((rises[:-1] > 1e-9) & (rises[1:] <= 0))
     peaks = peaks[np.argsort(-logs[peaks])[:12]]

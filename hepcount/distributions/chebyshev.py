@@ -37,8 +37,8 @@ def evaluate(series: Array, rows: Array, t: Array) -> Array:
         return np.asarray((series[rows] * basis(t, series.shape[1])).sum(axis=-1))
     # Clenshaw's recurrence needs less time and memory for many points.
     doubled, last, before = 4 * t - 2, np.zeros(t.shape), np.zeros(t.shape)
-    for column in series.T[:0:-1]:
-        last, before = column[rows] + doubled * last - before, last
+    for column in np.ascontiguousarray(series.T[:0:-1]):
+        last, before = column.take(rows) + doubled * last - before, last
     return np.asarray(series[rows, 0] + doubled / 2 * last - before)
 
 

@@ -15,6 +15,8 @@ from hepcount.distributions.univariate import Distribution
 from hepcount.tables import format_measurement
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(14)
+#: Quantiles are found this many at a time, which fits the processor's cache.
+_CHUNK = 8192
 
 
 class Density(Distribution):
@@ -23,6 +25,8 @@ class Density(Distribution):
     `centre` and `scale` need only be rough, as the range is found by probing. The function is not
     kept, so the result is small and can be pickled.
     """
+
+    _least_tail = 1e-13
 
     def __init__(
         self,
@@ -35,7 +39,7 @@ class Density(Distribution):
         tolerance: float = 1e-9,
     ) -> None:
         self._upper = upper
-        self._panels, values, log_unit = cover(log_density, centre, scale, upper, cuts, tolerance)
+        self._panels, values, log_unit, *self._ends = cover(log_density, centre, scale, upper, cuts, tolerance)
         masses = values @ RULE.weights
         self._log_integral = log_unit + math.log(masses.sum())
         self._values = values = values / masses.sum()
@@ -86,12 +90,16 @@ class Density(Distribution):
     def _pdf(self, x: Array) -> Array:
         rows, t = self._locate(x)
         panels = self._panels.take(rows)
+        exponent = np.where(panels.sign > 0, *(end.exponent if end else 1.0 for end in self._ends))
+        # Where the density vanishes at an end, so does the map's slope, and their ratio would be all rounding.
+        # The power law takes over from the nearest node.
+        gap, inner = RULE.nodes[1] * np.abs(panels.span), panels.start + t * panels.span
+        is_near = (exponent > 1) & (inner < gap)
+        t = np.where(is_near, (gap - panels.start) / panels.span, t)
         with np.errstate(over="ignore"):
             density = np.maximum(evaluate(self._series, rows, t), 0.0) / np.exp(np.maximum(panels.log_slope(t), -700))
-        # At an end itself the map's slope is zero: the density is infinite there, or else it vanishes.
-        at_end = (x == panels.origin) & (panels.power > 1)
-        end_value = np.where(x == 0, self._values[0, 0], self._values[-1, -1])
-        density = np.where(at_end, np.where(end_value > 1e-25, np.inf, 0.0), density)
+        density = density * np.where(is_near, np.abs(inner) / gap, 1.0) ** (panels.power * (exponent - 1))
+        density = np.where((x == panels.origin) & (exponent < 1), np.inf, density)
         return np.where((x < self._nodes[0, 0]) | (x > self._nodes[-1, -1]), 0.0, density)
 
     def _cdf(self, x: Array) -> Array:
@@ -100,6 +108,9 @@ class Density(Distribution):
         return np.where(x <= self._nodes[0, 0], 0.0, np.where(x >= self._nodes[-1, -1], 1.0, below))
 
     def _ppf(self, q: Array) -> Array:
+        if q.size > _CHUNK:
+            parts = np.array_split(q.ravel(), 1 + q.size // _CHUNK)
+            return np.concatenate([self._ppf(part) for part in parts]).reshape(q.shape)
         order = len(RULE.nodes)
         after = np.clip(np.searchsorted(self._running, q), 1, len(self._running) - 1)
         rows, node = after // order, np.maximum(after % order, 1)

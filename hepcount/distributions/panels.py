@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from hepcount.errors import FitError, InputError
 LogDensity = Callable[[Array], Array]
 
 RULE = Rule(24)
-_FIRST_STEPS = np.array([-12, -8, -5, -3, -1.5, 0, 1.5, 3, 5, 8, 12, 18, 27, 40])
+_FIRST_STEPS = np.array([-12, -8, -5, -3, -1.5, 0, 1.5, 3, 5, 8, 12, 18])
+_FURTHER_STEPS = np.array([1.5, 2.2, 3.5, 6, 12, 40])
 #: A stretch with less than exp(-30) of the mass is left out.
 _NEGLIGIBLE = 30.0
-_MAX_PANELS = 2000
+#: Enough for a prior with several hundred steps.
+_MAX_PANELS = 20_000
 
 
 class ImproperError(InputError):
@@ -69,6 +72,8 @@ class Cover(NamedTuple):
     #: The density times dx/dt at the rule's nodes, in units of exp(log_unit).
     values: Array
     log_unit: float
+    low: End | None
+    high: End | None
 
 
 def cover(
@@ -82,15 +87,15 @@ def cover(
     """Panels for a density near `centre`, of a width near `scale`, with features at `cuts`."""
     points, logs = _survey(log_density, centre, scale, upper, cuts)
     masses = _log_masses(points, logs)
-    significant = np.flatnonzero(masses > masses.max() - _NEGLIGIBLE)
+    bulk, least = points[np.argmax(masses)], masses.max() - _NEGLIGIBLE
+    significant = np.flatnonzero(masses > least)
     first, last = max(significant[0] - 1, 0), min(significant[-1] + 1, len(points) - 1)
-    low = _end(points[:2], logs[:2], "zero") if first < 3 else None
-    high = None
-    if math.isfinite(upper) and last > len(points) - 4:
-        high = _end(upper - points[:-3:-1], logs[:-3:-1], f"{upper:g}")
+    low, high = _end(points[:2], logs[:2], least, "zero", is_reached=first < 3), None
+    if math.isfinite(upper):
+        high = _end(upper - points[:-3:-1], logs[:-3:-1], least, f"{upper:g}", is_reached=last > len(points) - 4)
+    first, last = 0 if low else first, len(points) - 1 if high else last
     inner = points[first : last + 1]
     is_cut = np.isin(inner, cuts)
-    bulk = points[np.argmax(masses)]
     wanted = is_cut | (np.arange(len(inner)) % 2 == 0)
     wanted[-1] = True
     if low:
@@ -105,46 +110,59 @@ def cover(
     if high:
         start = (upper - edges[-1]) ** (1 / high.power)
         rows.append((upper, -1.0, start, -start, high.power))
-    return _refine(Panels(*np.array(rows).T), log_density, low, high, tolerance)
+    log_values = partial(_log_values, log_density=log_density, low=low, high=high)
+    return Cover(*_refine(Panels(*np.array(rows).T), log_values, tolerance), low, high)
 
 
 def _survey(
     log_density: LogDensity, centre: float, scale: float, upper: float, cuts: Sequence[float]
 ) -> tuple[Array, Array]:
-    """Probe until the tail has died away and the highest peak is resolved."""
+    """Probe until the tail has died away and every peak is resolved."""
     points = np.concatenate([centre + scale * _FIRST_STEPS, scale * np.array([1e-7, 1e-3, 0.1]), cuts])
     points = points[(points > 0) & (points < upper * (1 - 1e-6))]
     nearest = min(scale, upper, *(cut for cut in cuts if cut > 0)) * 1e-14
     points = np.append(points, [nearest, 10 * nearest])
     if math.isfinite(upper):
-        points = np.append(points, upper * (1 - np.array([0.5, 0.1, 1e-4, 1e-8, 1e-9])))
+        points = np.append(points, upper * (1 - np.array([0.5, 0.1, 1e-4, 1e-12, 1e-13])))
     points = np.unique(points)
     logs = _checked(log_density, points)
-    for _ in range(80):
+    for attempt in range(100):
         if not np.isfinite(logs).any():
-            raise InputError("the posterior is zero everywhere: the prior excludes every value that the data allow")
+            raise InputError(
+                "the posterior is zero wherever it was probed: the prior excludes every value that the data allow, "
+                "or is too narrow to be found. A narrow prior is best given as a Gamma"
+            )
         masses = _log_masses(points, logs)
         peak = 2 + int(np.argmax(masses[2:]))
         if math.isinf(upper) and masses[-1] > masses.max() - _NEGLIGIBLE:
             if points[-1] > 1e40 * (centre + scale):
                 raise ImproperError("the density does not fall off at large values, so it cannot be normalised")
             anchor = points[peak] if peak < len(points) - 1 else min(centre, points[-2])
-            more = anchor + (points[-1] - anchor) * np.array([1.5, 2.2, 3.5, 6, 12, 40])
+            # Far probes can be costly, so the first steps are short.
+            more = anchor + (points[-1] - anchor) * _FURTHER_STEPS[: 2 + 2 * attempt]
         else:
-            steep = [
-                side
-                for side in (peak - 1, peak + 1)
-                if side < len(points)
-                and 12 < logs[peak] - logs[side] < np.inf
-                and abs(points[side] - points[peak]) > 1e-13 * points[peak]
-                and (side > peak or logs[peak] - logs[side] > 4 * np.log(points[peak] / points[side]))
-            ]
-            if not steep:
+            gaps = _unresolved_gaps(points, logs)
+            if not len(gaps):
                 return points, logs
-            more = np.concatenate([np.linspace(points[peak], points[side], 6)[1:-1] for side in steep])
+            more = np.linspace(points[gaps], points[gaps + 1], 6)[1:-1].ravel()
         points, order = np.unique(np.append(points, more), return_index=True)
         logs = np.append(logs, _checked(log_density, more))[order]
     raise FitError("the peak of the density could not be found")
+
+
+def _unresolved_gaps(points: Array, logs: Array) -> Array:
+    """The gaps between probes that may hide a peak: beside a local maximum, and with a steep fall across them.
+
+    A fall like that of a low power of x is no sign of a peak.
+    """
+    heights = np.maximum(logs + np.log(points), -1e300)
+    rises = np.diff(heights)
+    is_peak = np.append(True, rises >= 0) & np.append(rises <= 0, True)
+    is_steep = (np.abs(rises) > 12) & (np.abs(rises) < 1e299)
+    is_steep &= (rises < 0) | (rises > 5 * np.log(points[1:] / points[:-1]))
+    is_wide = np.diff(points) > 1e-13 * points[1:]
+    # The first two probes are there to measure the power law at zero.
+    return 1 + np.flatnonzero((is_steep & is_wide & (is_peak[:-1] | is_peak[1:]))[1:])
 
 
 def _log_masses(points: Array, logs: Array) -> Array:
@@ -159,42 +177,72 @@ def _checked(log_density: LogDensity, x: Array) -> Array:
     return logs
 
 
-def _end(distances: Array, logs: Array, where: str) -> End:
+def _end(distances: Array, logs: Array, least: float, where: str, *, is_reached: bool) -> End | None:
+    """The power law between the two probes nearest to an end, or None if the log of its mass is below `least`."""
     if not np.isfinite(logs).all():
-        return End(float(distances[0]), 1.0)
-    exponent = 1 + (logs[1] - logs[0]) / math.log(distances[1] / distances[0])
-    if exponent < 1e-3:
+        return End(float(distances[0]), 1.0) if is_reached else None
+    exponent = float(1 + (logs[1] - logs[0]) / math.log(distances[1] / distances[0]))
+    rounding = 1e-12 + 1e-15 * abs(logs[0])
+    if exponent < 100 * rounding:
+        if not is_reached and rounding > 1e-10:
+            return None
         raise ImproperError(f"the density rises too fast towards {where}, so it cannot be normalised")
-    nearest_half = round(2 * exponent) / 2
-    return End(float(distances[0]), nearest_half if abs(exponent - nearest_half) < 1e-4 else float(exponent))
+    if not is_reached and logs[0] + math.log(distances[0] / exponent) < least:
+        return None
+    nearest_half = max(round(2 * exponent) / 2, 0.5)
+    return End(float(distances[0]), nearest_half if abs(exponent - nearest_half) < 1e-4 + rounding else exponent)
 
 
 def _log_values(panels: Panels, log_density: LogDensity, low: End | None, high: End | None) -> Array:
+    """ln of the density times dx/dt at the nodes. Where floats cannot come near enough to an end, its law holds."""
     grid = Panels(*(column[:, None] for column in panels))
-    log_distance = grid.power * grid.log_base(RULE.nodes)
     nearest = np.where(grid.sign > 0, low.distance if low else 1e-300, high.distance if high else 1e-300)
     exponent = np.where(grid.sign > 0, low.exponent if low else 1.0, high.exponent if high else 1.0)
+    log_distance = grid.power * grid.log_base(RULE.nodes)
     x = grid.origin + grid.sign * np.maximum(np.abs(grid.start + RULE.nodes * grid.span) ** grid.power, nearest)
-    beyond = (exponent - 1) * np.minimum(log_distance - np.log(nearest), 0.0)
+    beyond = (exponent - 1) * (log_distance - np.log(np.abs(x - grid.origin)))
     return np.asarray(_checked(log_density, x.ravel()).reshape(x.shape) + beyond + grid.log_slope(RULE.nodes))
 
 
-def _refine(panels: Panels, log_density: LogDensity, low: End | None, high: End | None, tolerance: float) -> Cover:
+def _roughness(values: Array) -> Array:
+    return np.asarray(np.abs(values @ RULE.to_series[:, -3:]).sum(axis=1))
+
+
+def _refine(panels: Panels, log_values: Callable[[Panels], Array], tolerance: float) -> tuple[Panels, Array, float]:
     """Halve every panel whose series has not converged."""
-    logs = _log_values(panels, log_density, low, high)
-    for _ in range(60):
+    logs, noise = log_values(panels), None
+    for _ in range(80):
         log_unit = float(logs.max())
         values = np.exp(logs - log_unit)
-        errors = np.abs(values @ RULE.to_series[:, -3:]).sum(axis=1) / (values @ RULE.weights).sum()
+        masses = values @ RULE.weights
+        errors = _roughness(values) / masses.sum()
         rough = errors > tolerance
+        if noise is None and rough.sum() > 12:
+            noise = _noise(panels.take(np.array(masses.argmax())), log_values)
+        if noise:
+            rough &= errors > 4 * noise * values.max(axis=1) / masses.sum()
         if not rough.any() or len(logs) > _MAX_PANELS:
             break
         halves = panels.take(np.repeat(np.flatnonzero(rough), 2))
         span = halves.span / 2
         halves = halves._replace(start=halves.start + span * (np.arange(len(span)) % 2), span=span)
         panels = Panels(*map(np.concatenate, zip(panels.take(~rough), halves, strict=True)))
-        logs = np.vstack([logs[~rough], _log_values(halves, log_density, low, high)])
-    if len(values) != len(logs) or errors.sum() > 1e4 * tolerance:
+        logs = np.vstack([logs[~rough], log_values(halves)])
+    if len(values) != len(logs) or errors[rough].sum() > 1e4 * tolerance:
         raise FitError("the density is too rough to integrate; a prior must be a piecewise smooth function")
     order = np.lexsort((panels.sign * (panels.start + panels.span / 2), panels.x(0.5)))
-    return Cover(panels.take(order), values[order], log_unit)
+    return panels.take(order), values[order], log_unit
+
+
+def _noise(panel: Panels, log_values: Callable[[Panels], Array]) -> float:
+    """The relative roughness that halving cannot remove, from slivers of one panel.
+
+    It is the rounding of a logarithm that is large, as when the data lie thousands of sigma from the model.
+    More than rounding can explain is structure, such as a prior's fine steps, and must be resolved.
+    """
+    places = np.linspace(0.1, 0.9, 9)
+    slivers = Panels(*(np.full(len(places), column) for column in panel))
+    logs = log_values(slivers._replace(start=panel.start + places * panel.span, span=slivers.span / 200))
+    values = np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), -1e300))
+    noise = float(np.median(_roughness(values)))
+    return noise if noise < 1e-6 + 1e-8 * math.sqrt(min(abs(logs.max()), 1e12)) else 0.0

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from hepcount.arrays import Array, unwrap
 from hepcount.checks import ONE_SIGMA, as_floats, check_choice, check_cl, check_integer, make_rng
 from hepcount.distributions.interval import Interval
-from hepcount.errors import InputError
+from hepcount.errors import InputError, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,8 @@ class Distribution(ABC):
 
     #: How the numbers were made.
     method: str = "exact"
+    #: Quantiles with less than this probability beyond them are not resolved.
+    _least_tail: float = 0.0
 
     @abstractmethod
     def mean(self) -> Any:
@@ -76,7 +78,7 @@ class Distribution(ABC):
         levels = as_floats(q, "q")
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"q must be a probability between 0 and 1, not {q!r:.80}")
-        return unwrap(self._ppf(levels))
+        return unwrap(self._resolved_ppf(levels))
 
     def rvs(self, size: int | tuple[int, ...], *, seed: int | np.random.Generator) -> Array:
         """Independent draws. The seed has no default, so that two calls never repeat by accident."""
@@ -104,7 +106,7 @@ class Distribution(ABC):
         check_choice(kind, ("central", "shortest"), "kind of interval")
         below = (1 - cl) / 2 if kind == "central" else self._tail_below_shortest(cl)
         above = 1.0 if below >= 1 - cl else below + cl
-        lower, upper = self._ppf(np.array([below, above]))
+        lower, upper = self._resolved_ppf(np.array([below, above]))
         return Interval(
             lower=float(lower),
             upper=float(upper),
@@ -121,6 +123,12 @@ class Distribution(ABC):
         from hepcount import plot
 
         return plot.density(self, ax=ax, **options)
+
+    def _resolved_ppf(self, q: Array) -> Array:
+        tails = np.minimum(q, 1 - q)
+        if ((tails > 0) & (tails < self._least_tail / 2)).any():
+            warn(f"this distribution is resolved to tails of {self._least_tail:g}; a quantile beyond is only rough")
+        return self._ppf(q)
 
     def _tail_below_shortest(self, cl: float) -> float:
         def ends(below: Any) -> Array:
