@@ -15,9 +15,30 @@ labels
 """
 
 from hepcount.plot._canvas import Drawing
+from hepcount.plot._densities import density, marginals
+from hepcount.plot._limits import cls_scan, expected_limit, limit_scan
+from hepcount.plot._methods import comparison, coverage, prior_sensitivity
+from hepcount.plot._parameters import correlations, impacts, pulls
+from hepcount.plot._regions import corner, joint, pairs
 from hepcount.plot._result import result
+from hepcount.plot._yields import yields
 
 __all__ = [
     "Drawing",
+    "cls_scan",
+    "comparison",
+    "corner",
+    "correlations",
+    "coverage",
+    "density",
+    "expected_limit",
+    "impacts",
+    "joint",
+    "limit_scan",
+    "marginals",
+    "pairs",
+    "prior_sensitivity",
+    "pulls",
     "result",
+    "yields",
 ]

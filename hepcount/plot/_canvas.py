@@ -68,12 +68,12 @@ class Canvas:
 
     def __init__(self, figure: Figure, axes: list[Axes], look: Look) -> None:
         self.figure, self.axes, self.look = figure, axes, look
-        self._artists: dict[str, Any] = {}
+        self.artists: dict[str, Any] = {}
         self._overlays: list[tuple[Axes, Overlay, str]] = []
 
     def keep(self, name: str, artist: _Drawn, owner: str = "") -> _Drawn:
         """List an artist in the `Drawing`."""
-        self._artists[f"{owner}/{name}" if owner else name] = artist
+        self.artists[f"{owner}/{name}" if owner else name] = artist
         return artist
 
     def keep_all(self, artists: Mapping[str, Any], owner: str = "") -> None:
@@ -84,16 +84,20 @@ class Canvas:
         """Ask for words on a panel. They are placed at the end, when its size is known."""
         self._overlays.append((ax, overlay, owner))
 
+    def write_above(self, ax: Axes, owner: str = "") -> None:
+        """The experiment's header above the frame."""
+        self.keep_all(write_header_above(ax, self.look), owner)
+
     def finish(self) -> Drawing:
         is_above = self.look.style in _STYLES_WITH_HEADER_ABOVE
         for ax, overlay, owner in self._overlays:
             if is_above and overlay.has_header:
-                self.keep_all(write_header_above(ax, self.look), owner)
+                self.write_above(ax, owner)
         if self._overlays and (engine := self.figure.get_layout_engine()) is not None:
             engine.execute(self.figure)
         for ax, overlay, owner in self._overlays:
             self.keep_all(write_inside(ax, overlay, self.look if overlay.has_header and not is_above else None), owner)
-        return Drawing(self.figure, tuple(self.axes), MappingProxyType(self._artists))
+        return Drawing(self.figure, tuple(self.axes), MappingProxyType(self.artists))
 
 
 @contextmanager

@@ -42,15 +42,15 @@ class Overlay:
     keep_range: bool = False
 
 
-def write_header_above(ax: Axes, look: Look, right: Axes | None = None) -> dict[str, Text]:
+def write_header_above(ax: Axes, look: Look) -> dict[str, Text]:
     """The experiment on the left, and energy and luminosity on the right, both above the frame."""
     shared: dict[str, Any] = {"xytext": (0, 0.45 * mpl.rcParams["font.size"]), "textcoords": "offset points"}
     texts = _experiment(ax, look, {"xy": (0, 1), "xycoords": "axes fraction", **shared})
     if look.conditions:
-        texts["conditions"] = (right or ax).annotate(look.conditions, (1, 1), xycoords="axes fraction", **shared)
+        texts["conditions"] = ax.annotate(look.conditions, (1, 1), xycoords="axes fraction", **shared)
         texts["conditions"].set_horizontalalignment("right")
     needed = sum(text.get_window_extent().width for text in texts.values())
-    if right is None and needed > 0.85 * ax.bbox.width:
+    if needed > 0.85 * ax.bbox.width:
         for text in texts.values():
             text.set_fontsize(float(text.get_fontsize()) * 0.85 * ax.bbox.width / needed)
     return texts

@@ -77,7 +77,7 @@ def result(result: Result, ax: AxesLike = None, *, cl: float = ONE_SIGMA, **opti
             warnings.append(f"the profile likelihood FAILED: {error}")
         bayesian = _draw_posterior(canvas, top, result, credible, span)
         canvas.keep("boundary", tuple(frame_span(canvas.axes, span)))
-        bottom.set_xlabel(canvas.look.mu_axis)
+        bottom.set_xlabel(canvas.look.axis("mu"))
         bottom.set_ylabel("\N{MINUS SIGN}2 Δ ln $L$", loc="center")
         canvas.write(top, Overlay(bayesian + frequentist, warnings=warnings))
         return canvas.finish()

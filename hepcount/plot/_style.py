@@ -79,9 +79,9 @@ class Look:
         """What to draw for the name of a parameter, channel, process or method."""
         return self.labels.get(name) or default or (r"$\mu$" if name == "mu" else name_text(name))
 
-    @property
-    def mu_axis(self) -> str:
-        return self.name("mu", r"Signal strength $\mu$")
+    def axis(self, name: str) -> str:
+        """The same for an axis, where mu is spelled out."""
+        return self.name(name, r"Signal strength $\mu$" if name == "mu" else None)
 
     def rc(self, size: float) -> dict[str, Any]:
         """mplhep's style, scaled to a font size.

@@ -55,13 +55,13 @@ def name_rows(ax: Axes, names: Sequence[str], scale: float = 1.0) -> None:
     ax.tick_params(axis="y", length=0, labelsize=scale * mpl.rcParams["font.size"])
 
 
-def name_columns(ax: Axes, positions: Sequence[float], names: Sequence[str]) -> None:
-    """Names along x: level if they fit, else upright, and only every so many if that is still too tight."""
+def name_columns(ax: Axes, positions: Sequence[float], names: Sequence[str], *, every: bool = False) -> None:
+    """Names along x: level if they fit, else upright. If that is still too tight, some go, unless `every`."""
     size = 0.9 * mpl.rcParams["font.size"]
     room = 0.9 * _length(ax, True) / len(names) / size
     widest = max(map(_width, names))
     is_level = widest + 0.5 <= room or widest < 2
-    step = math.ceil((widest + 0.5 if is_level else 1.15) / room)
+    step = 1 if every else math.ceil((widest + 0.5 if is_level else 1.15) / room)
     ax.set_xticks(positions[::step], names[::step])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.tick_params(axis="x", length=0, labelsize=size, labelrotation=0 if is_level else 90)

@@ -1,0 +1,174 @@
+"""One-dimensional densities with their intervals, alone or several in a row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+
+from hepcount.checks import ONE_SIGMA, check_choice, check_name
+from hepcount.distributions.interval import format_ends
+from hepcount.errors import InputError
+from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, open_canvas
+from hepcount.plot._curves import (
+    Span,
+    ceiling_of,
+    draw_curve,
+    draw_prior,
+    frame_span,
+    grid_over,
+    levels_of,
+    shade_under,
+    shades,
+    span_of,
+)
+from hepcount.plot._overlay import Entry, Overlay
+from hepcount.plot._style import BAYESIAN, Options
+from hepcount.plot._text import latex_if_valid
+from hepcount.tables import format_level, format_number
+
+if TYPE_CHECKING:
+    from hepcount.distributions.interval import Interval
+    from hepcount.distributions.univariate import Distribution
+    from hepcount.result import Result
+
+DENSITY_AXIS = "Probability density"
+#: The size of one panel among several, in inches.
+PANEL = (4.9, 4.3)
+
+
+def density(
+    distribution: Distribution,
+    ax: AxesLike = None,
+    *,
+    name: str = "Value",
+    cl: float | Sequence[float] = (ONE_SIGMA, 0.95),
+    kind: str = "central",
+    limit_cl: float | None = None,
+    prior: Distribution | Any = None,
+    **options: Unpack[Options],
+) -> Drawing:
+    """A density with its intervals shaded. Where it diverges, the curve ends in an arrowhead.
+
+    Parameters
+    ----------
+    distribution
+        A posterior, a marginal, a `Beta`, a `GammaMixture` or a `Gamma` of one bin.
+    name
+        The quantity, for the x axis. LaTeX is honoured.
+    cl, kind
+        The level of each interval, and whether they are "central" or the "shortest".
+    limit_cl
+        Marks the upper limit at this level.
+    prior
+        Another distribution, or `Result.prior`, to draw as a dashed line.
+    **options
+        See `hepcount.plot`.
+
+    Returns
+    -------
+    Drawing
+        With "density", "intervals" (from the lowest level up) and, if asked for, "prior" and "limit".
+    """
+    expect(distribution, "ppf", "a one-dimensional distribution, such as result.posterior")
+    intervals = [distribution.interval(level, kind) for level in levels_of(cl)]
+    limits = [] if limit_cl is None else [distribution.upper_limit(limit_cl)]
+    span = span_of(distribution, [*intervals[-1], *limits])
+    with open_canvas(ax, options) as canvas:
+        (panel,) = canvas.axes
+        entries = draw_density(canvas, panel, distribution, intervals, span, prior)
+        if limit_cl is not None:
+            height = max(min(distribution.pdf(limits[0]), panel.get_ylim()[1]), 0.3 * panel.get_ylim()[1])
+            width = 0.75 * mpl.rcParams["lines.linewidth"]
+            (line,) = panel.plot(2 * limits, [0, height], color=BAYESIAN, linestyle="-.", linewidth=width)
+            label = f"{format_level(limit_cl)} upper limit {format_number(limits[0])}"
+            entries.append((canvas.keep("limit", line), label))
+        panel.set(xlabel=latex_if_valid(check_name(name, "name")), ylabel=DENSITY_AXIS)
+        canvas.write(panel, Overlay(entries))
+        return canvas.finish()
+
+
+def marginals(
+    result: Result,
+    names: Sequence[str],
+    ax: AxesLike = None,
+    *,
+    priors: Mapping[str, Distribution] | None = None,
+    cl: float | Sequence[float] = ONE_SIGMA,
+    kind: str = "central",
+    **options: Unpack[Options],
+) -> Drawing:
+    """Prior against posterior, in one panel for each quantity.
+
+    Parameters
+    ----------
+    names
+        Anything that `Result.marginal` knows.
+    ax
+        One for each name.
+    priors
+        Distributions to draw as dashed lines, by name. The prior of mu is the result's own.
+    cl, kind
+        As for `density`.
+    **options
+        See `hepcount.plot`.
+
+    Returns
+    -------
+    Drawing
+        With "<name>/density", "<name>/intervals" and "<name>/prior".
+    """
+    expect(result, "marginal", "the Result of Fitter.fit()")
+    posteriors = {name: result.marginal(name) for name in checked_names(names, 1)}
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f"priors must map names to distributions, not {priors!r:.80}")
+    given = {check_choice(name, posteriors, "name in priors"): prior for name, prior in (priors or {}).items()}
+    with open_canvas(ax, options, Layout(PANEL, cells=len(posteriors))) as canvas:
+        for panel, (name, posterior) in zip(canvas.axes, posteriors.items(), strict=True):
+            intervals = [posterior.interval(level, kind) for level in levels_of(cl)]
+            prior = given.get(name, result.prior if name == "mu" else None)
+            span = span_of(posterior, intervals[-1])
+            entries = draw_density(canvas, panel, posterior, intervals, span, prior, name)
+            if prior is None:
+                entries.insert(0, (canvas.artists[f"{name}/density"], "Posterior"))
+            panel.set(xlabel=canvas.look.axis(name), ylabel=DENSITY_AXIS)
+            is_first = panel is canvas.axes[0]
+            canvas.write(panel, Overlay(entries, warnings=result.warnings * is_first, has_header=is_first), name)
+        return canvas.finish()
+
+
+def checked_names(names: Any, least: int) -> list[str]:
+    listed = [names] if isinstance(names, str) else list(names) if hasattr(names, "__iter__") else []
+    if len({check_name(name, "each of the names") for name in listed}) != len(listed) or len(listed) < least:
+        raise InputError(f"names must list {least} or more different quantities, not {names!r:.80}")
+    return listed
+
+
+def draw_density(
+    canvas: Canvas,
+    ax: Axes,
+    distribution: Distribution,
+    intervals: Sequence[Interval],
+    span: Span,
+    prior: Any = None,
+    owner: str = "",
+) -> list[Entry]:
+    """The curve, its nested intervals and the prior."""
+    x, ceiling = grid_over(span), ceiling_of(distribution, span)
+    nested = list(zip(intervals, shades(len(intervals)), strict=True))
+    fills = [shade_under(ax, distribution, interval, span, ceiling, shade) for interval, shade in nested[::-1]][::-1]
+    curve = draw_curve(ax, x, distribution.pdf(x), ceiling)
+    canvas.keep_all({"density": curve, "intervals": tuple(fills)}, owner)
+    entries: list[Entry] = []
+    if prior is not None:
+        expect(prior, "pdf", "a distribution or result.prior as a prior")
+        line, label = draw_prior(ax, prior, distribution, span, ceiling)
+        entries += [(curve, "Posterior"), (canvas.keep("prior", line, owner), label)]
+    canvas.keep("boundary", tuple(frame_span([ax], span, distribution.support())), owner)
+    ax.set_ylim(0, 1.08 * ceiling)
+    return entries + [
+        (fill, f"{format_level(interval.cl)}: {format_ends(interval)}")
+        for fill, interval in zip(fills, intervals, strict=True)
+    ]
