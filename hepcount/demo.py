@@ -12,6 +12,7 @@ from hepcount.errors import InputError
 from hepcount.fitter import Fitter
 from hepcount.io.output import check_target, save_figure
 from hepcount.model.channel import Channel
+from hepcount.result import Result
 
 _SIGNAL_EVENTS, _BACKGROUND_EVENTS = 40, 400
 #: Simulated events for each expected one; the background's MC statistics enter the fit.
@@ -55,8 +56,13 @@ def run_demo(path: Path, seed: int) -> None:
     print(f"Saved {path}", file=sys.stderr)
 
 
-def _draw(result: Any) -> Any:
+def _draw(result: Result) -> Any:
+    """The events on the left, and what they say of mu on the right."""
     import matplotlib
+    from matplotlib import pyplot
 
     matplotlib.use("Agg")
-    return result.plot().figure
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(14, 6.2), layout="constrained")
+    result.yields().plot(ax=left, labels={"simulated": "Simulated events", "continuum": "Continuum"})
+    result.plot(right)
+    return figure

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +28,14 @@ def fit(args: Namespace) -> None:
     result = fitter.fit(args.prior, seed=args.seed, precision=args.precision)
     summary = result.summary(args.cl, args.limit_cl)
     output.report([summary], summary.to_dict())
-    if args.plots is not None:
-        yields = result.yields()
-        figures: dict[str, Callable[[], Any]] = {"result": partial(result.plot, cl=args.cl)}
-        for name, stem in file_stems(yields).items():
-            figures[f"yields-{stem}"] = partial(yields.plot, channel=name)
-        output.draw(figures)
+    yields = cache(result.yields)
+
+    def plot_yields(channel: str) -> Any:
+        return yields().plot(channel=channel)
+
+    stems = file_stems(channel.name for channel in fitter.channels)
+    by_channel = {f"yields-{stem}": partial(plot_yields, name) for name, stem in stems.items()}
+    output.draw({"result": partial(result.plot, cl=args.cl), **by_channel})
 
 
 def limit(args: Namespace) -> None:

@@ -9,6 +9,7 @@ import os
 import re
 import secrets
 import shutil
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -79,11 +80,11 @@ def save_figure(figure: Any, path: Path) -> None:
 def file_stems(names: Iterable[str]) -> dict[str, str]:
     """For each of the user's names, a part of a file name that is safe, and distinct on any file system."""
     listed = list(names)
-    lower_case = [name.lower() for name in listed]
+    lower_case = Counter(name.lower() for name in listed)
     stems = {}
     for name in listed:
         stem = re.sub(r"[^A-Za-z0-9_+.-]+", "_", name)[:_LONGEST_STEM]
-        if stem != name or lower_case.count(name.lower()) > 1:
+        if stem != name or lower_case[name.lower()] > 1:
             stem += "-" + hashlib.sha256(name.encode()).hexdigest()[:8]
         stems[name] = stem
     return stems
