@@ -127,7 +127,11 @@ def test_rate_params(load_text):
     fitter = load_text(COUNTING + "k rateParam * t* 1.5\nq rateParam b qcd 1 [0.5, 2]\nk flatParam\nall group = k q\n")
     assert expected(fitter) == pytest.approx([2 + 6 + 5, 30 + 10])
     assert expected(fitter, k=2, q=0.7) == pytest.approx([2 + 8 + 5, 40 + 7])
-    assert fitter.profile().minuit.limits["q"] == (0.5, 2)
+
+
+def test_the_range_of_a_rate_param_holds_in_the_fit(load_text):
+    # The control bin would put k at 1; held at 1.2, it leaves 12 - 5 - 4.8 events to the signal.
+    assert load_text(COUNTING + "k rateParam * top 1.5 [1.2,3]").profile().best == pytest.approx(1.1, rel=1e-3)
 
 
 def test_older_layout_with_numbers_first_and_several_signals(load_text):
