@@ -108,6 +108,8 @@ def _is_numeric(axis: Any) -> bool:
 def _label(axis: Any) -> str:
     """A label is the user's LaTeX; the name, which hist gives in its absence, is only text."""
     label, name = getattr(axis, "label", ""), getattr(axis, "name", "")
+    if re.fullmatch(r"Axis \d+", label):  # what hist makes up for an axis with neither
+        return ""
     return name_text(name) if not label or label == name else latex_if_valid(label)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -89,14 +90,20 @@ class Canvas:
         self.keep_all(write_header_above(ax, self.look), owner)
 
     def finish(self) -> Drawing:
-        is_above = self.look.style in _STYLES_WITH_HEADER_ABOVE
+        """Lay the figure out, and then place the words."""
+        for upper, lower in itertools.pairwise(self.axes):
+            if upper.get_shared_x_axes().joined(upper, lower) and lower.get_ylabel():
+                self.figure.align_ylabels([upper, lower])
+        inside = []
         for ax, overlay, owner in self._overlays:
-            if is_above and overlay.has_header:
+            is_above = overlay.has_header and ax.axison and self.look.style in _STYLES_WITH_HEADER_ABOVE
+            inside.append(self.look if overlay.has_header and not is_above else None)
+            if is_above:
                 self.write_above(ax, owner)
         if self._overlays and (engine := self.figure.get_layout_engine()) is not None:
             engine.execute(self.figure)
-        for ax, overlay, owner in self._overlays:
-            self.keep_all(write_inside(ax, overlay, self.look if overlay.has_header and not is_above else None), owner)
+        for (ax, overlay, owner), header in zip(self._overlays, inside, strict=True):
+            self.keep_all(write_inside(ax, overlay, header), owner)
         return Drawing(self.figure, tuple(self.axes), MappingProxyType(self.artists))
 
 
@@ -109,7 +116,7 @@ def open_canvas(ax: AxesLike, options: Options, layout: Layout | None = None) ->
     if given is None:
         # Made outside the style: the first figure of a notebook switches on settings that must stay on.
         figure = pyplot.figure(figsize=(columns * layout.size[0], rows * layout.size[1]), facecolor="white")
-        figure.set_layout_engine("constrained", h_pad=0.05, w_pad=0.08, hspace=0, wspace=0)
+        figure.set_layout_engine("constrained", h_pad=0.05, w_pad=0.08, hspace=0, wspace=0, rect=(0, 0, 1, 0.99))
         size = FONT_SIZE
     else:
         root: Any = given[0].figure
@@ -152,8 +159,16 @@ def _checked_axes(ax: Any, layout: Layout) -> list[Axes]:
 def _font_size(axes: Sequence[Axes], layout: Layout) -> float:
     """Text keeps its proportion to the panel, however large the caller made it."""
     cell = axes[: len(axes) // layout.cells]
-    inches = np.array([cell[0].bbox.width, sum(ax.bbox.height for ax in cell)]) / cell[0].figure.dpi
-    return float(np.clip(FONT_SIZE * min(inches / (0.82 * np.array(layout.size))), 6, 28))
+    sizes = np.array([_nominal_inches(ax) for ax in cell])
+    inches = np.array([sizes[0, 0], sizes[:, 1].sum()])
+    return float(np.clip(FONT_SIZE * min(inches / (0.75 * np.array(layout.size))), 6, 28))
+
+
+def _nominal_inches(ax: Any) -> Any:
+    """Before any automatic layout, so that equal subplots get equal fonts in whatever order they are drawn."""
+    spec = ax.get_subplotspec()
+    box = ax.get_position() if spec is None else spec.get_position(ax.figure)
+    return box.size * ax.figure.bbox.size / ax.figure.dpi
 
 
 def _split(ax: Axes, layout: Layout) -> list[Axes]:
@@ -178,4 +193,3 @@ def _share_x(upper: Axes, lower: Axes) -> None:
     if not upper.get_shared_x_axes().joined(upper, lower):
         lower.sharex(upper)
     upper.tick_params(which="both", labelbottom=False)
-    upper.figure.align_ylabels([upper, lower])

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Span = tuple[float, float]
 _POINTS = 400
+_NEGLIGIBLE = 3e-4
 
 
 def levels_of(cl: float | Sequence[float]) -> list[float]:
@@ -74,10 +75,18 @@ def grid_over(span: Span) -> Array:
     return np.asarray(np.clip(span[0] + shares * (span[1] - span[0]), *span))
 
 
+def curve_of(distribution: Distribution, span: Span) -> tuple[Array, Array]:
+    """Points of the density. A spike at the very end that holds next to no probability is left out."""
+    x = grid_over(span)
+    from_end, below = np.minimum(x - span[0], span[1] - x) / (span[1] - span[0]), distribution.cdf(x)
+    x = x[(from_end > 0.5 / _POINTS) | (np.minimum(below, 1 - below) > _NEGLIGIBLE)]
+    return x, distribution.pdf(x)
+
+
 def ceiling_of(distribution: Distribution, span: Span) -> float:
     """The density's peak or, where it diverges, a height that shows the bulk of it."""
     bulk = distribution.pdf(distribution.ppf(np.linspace(0.2, 0.8, 13)))
-    density = np.append(distribution.pdf(grid_over(span)), bulk)
+    density = np.append(curve_of(distribution, span)[1], bulk)
     if np.isfinite(density).all() and density.max() < 4 * bulk.max():
         return float(density.max())
     inner = np.linspace(*span, 50)[1:-1]

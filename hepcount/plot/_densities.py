@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 
 from hepcount.checks import ONE_SIGMA, check_choice, check_name
@@ -15,10 +16,10 @@ from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, ope
 from hepcount.plot._curves import (
     Span,
     ceiling_of,
+    curve_of,
     draw_curve,
     draw_prior,
     frame_span,
-    grid_over,
     levels_of,
     shade_under,
     shades,
@@ -156,10 +157,16 @@ def draw_density(
     owner: str = "",
 ) -> list[Entry]:
     """The curve, its nested intervals and the prior."""
-    x, ceiling = grid_over(span), ceiling_of(distribution, span)
+    ceiling = ceiling_of(distribution, span)
+    if hasattr(prior, "ppf"):
+        # Room for the prior too, as long as that leaves the posterior large enough to read.
+        margin = 0.7 * (span[1] - span[0])
+        ends = np.clip(prior.ppf([0.02, 0.98]), span[0] - margin, span[1] + margin)
+        span = span_of(distribution, [*intervals[-1], *span, *np.clip(ends, *distribution.support())])
+        ceiling = float(np.clip(prior.pdf(np.linspace(*span, 200)[5:-5]).max() * 1.02, ceiling, 2 * ceiling))
     nested = list(zip(intervals, shades(len(intervals)), strict=True))
     fills = [shade_under(ax, distribution, interval, span, ceiling, shade) for interval, shade in nested[::-1]][::-1]
-    curve = draw_curve(ax, x, distribution.pdf(x), ceiling)
+    curve = draw_curve(ax, *curve_of(distribution, span), ceiling)
     canvas.keep_all({"density": curve, "intervals": tuple(fills)}, owner)
     entries: list[Entry] = []
     if prior is not None:

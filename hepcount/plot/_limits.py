@@ -14,7 +14,7 @@ from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, ope
 from hepcount.plot._overlay import Entry, Overlay
 from hepcount.plot._style import BAND_COLOURS, BAYESIAN, FREQUENTIST, Look, Options
 from hepcount.plot._text import latex_if_valid, name_text
-from hepcount.plot._ticks import FittingLocator
+from hepcount.plot._ticks import FittingLocator, make_logarithmic
 from hepcount.tables import format_level, format_number
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def cls_scan(limit: CLsLimit, ax: AxesLike = None, *, log: bool = False, **optio
         panel.set(xlim=(0, scan.mu[seen | in_band].max()), xlabel=canvas.look.axis("mu"), ylabel=CLS)
         panel.set_ylim(alpha / 50 if log else 0, 1.0)
         if log:
-            panel.set_yscale("log")
+            make_logarithmic(panel, "y", 1.0)
         else:
             panel.yaxis.set_major_locator(FittingLocator(1.0))
         entries = [
@@ -108,7 +108,7 @@ def limit_scan(
         panel.set(xlim=(x[0], x[-1]), xlabel=latex_if_valid(check_name(name, "name")))
         panel.set(ylim=(low / 1.5, 1.2 * high) if log else (0, 1.08 * high), ylabel=_limit_axis(scan.cl, canvas.look))
         if log:
-            panel.set_yscale("log")
+            make_logarithmic(panel, "y")
         entries = [(bayesian, f"Bayesian ({name_text(scan.prior)})"), (observed, f"{CLS} observed"), *band]
         canvas.write(panel, Overlay(entries, notes=notes, warnings=scan.warnings))
         return canvas.finish()
@@ -162,7 +162,8 @@ def draw_band(
 def _draw_observed(ax: Axes, x: Array, y: Array, errors: Array, colour: str, marker: str = "") -> object:
     """With bars for Monte Carlo errors, where there are any."""
     bars = np.nan_to_num(errors, posinf=0.0) if np.any(errors > 0) else None
-    size, width = 0.7 * mpl.rcParams["lines.markersize"], mpl.rcParams["patch.linewidth"]
+    # The two halves often agree, and then the square shows around the dot.
+    size, width = (1.1 if marker == "s" else 0.6) * mpl.rcParams["lines.markersize"], mpl.rcParams["patch.linewidth"]
     y = np.where(np.isfinite(y), y, np.nan)
     return ax.errorbar(x, y, bars, fmt=f"-{marker}", color=colour, markersize=size, elinewidth=width, zorder=3)
 

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from hepcount.checks import check_choice
 from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, open_canvas
-from hepcount.plot._curves import Span, ceiling_of, draw_curve, frame_span, grid_over, is_proper, span_of
+from hepcount.plot._curves import Span, ceiling_of, curve_of, draw_curve, frame_span, is_proper, span_of
 from hepcount.plot._densities import DENSITY_AXIS
 from hepcount.plot._limits import CLS, draw_band
 from hepcount.plot._overlay import Entry, Overlay
@@ -88,16 +88,16 @@ def prior_sensitivity(sensitivity: PriorSensitivity, ax: AxesLike = None, **opti
     rows = 0.2 + 0.33 * len(answers)
     with open_canvas(ax, options, Layout((7.6, 4.7 + rows), (4.0, rows))) as canvas:
         top, bottom = canvas.axes
-        x, entries = grid_over(span), list[Entry]()
+        entries = list[Entry]()
         ceilings = [ceiling_of(posterior, span) for posterior in posteriors.values()] or [1.0]
         ceiling = min(max(ceilings), 1.5 * float(np.median(ceilings)))
         for (name, posterior), style in zip(posteriors.items(), itertools.cycle(LINE_STYLES)):
-            curve = draw_curve(top, x, posterior.pdf(x), ceiling, linestyle=style)
+            curve = draw_curve(top, *curve_of(posterior, span), ceiling, linestyle=style)
             entries.append((canvas.keep("posterior", curve, name), _method(name, canvas.look)))
         frame_span([top], span)
         top.set(ylim=(0, 1.08 * ceiling), ylabel=DENSITY_AXIS)
         entries += _draw_answers(canvas, bottom, sensitivity, span)
-        canvas.write(top, Overlay(entries, warnings=sensitivity.warnings))
+        canvas.write(top, Overlay(entries, warnings=sensitivity.warnings, handle_length=3.2))
         return canvas.finish()
 
 
@@ -145,7 +145,7 @@ def coverage(coverage: Coverage, ax: AxesLike = None, *, show: str = "coverage",
             panel.set_ylabel(f"{what}\n{format_level(level)} {part}", loc="center")
         canvas.axes[1].set_xlabel(f"True {canvas.look.name('mu')}")
         legend = [entries[name] for name in (*coverage.curves, "") if name in entries]
-        canvas.write(canvas.axes[0], Overlay(legend, 2, warnings=coverage.warnings))
+        canvas.write(canvas.axes[0], Overlay(legend, 2, warnings=coverage.warnings, handle_length=3.2))
         return canvas.finish()
 
 
@@ -154,13 +154,15 @@ def _method(name: str, look: Look) -> str:
 
 
 def _curve_style(half: str, position: int, points: int) -> dict[str, Any]:
+    """Methods often agree exactly, so the frequentist ones, drawn last, are thin and have open markers."""
+    is_open = half == "frequentist"
     return {
         "color": HALF_COLOURS[half],
         "linestyle": LINE_STYLES[position % len(LINE_STYLES)],
-        "linewidth": 0.75 * mpl.rcParams["lines.linewidth"],
+        "linewidth": (0.55 if is_open else 0.9) * mpl.rcParams["lines.linewidth"],
         "marker": MARKERS[position % len(MARKERS)] if points <= 20 else "",
-        "markersize": 0.8 * mpl.rcParams["lines.markersize"],
-        "markerfacecolor": HALF_COLOURS[half] if half == "bayesian" else "white",
+        "markersize": (1.15 if is_open else 0.7) * mpl.rcParams["lines.markersize"],
+        "fillstyle": "none" if is_open else "full",
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from hepcount.plot._text import literal
 BACKDROP = 0
 #: The legend shrinks rather than take more of a panel's height than this.
 _LARGEST_SHARE = 0.45
-_WARNINGS_SHOWN = 2
+_WARNINGS_SHOWN, _LONGEST_MESSAGE = 2, 190
 
 #: An artist, or several drawn over each other, and the label.
 Entry = tuple[Any, str]
@@ -40,6 +41,8 @@ class Overlay:
     warnings: Sequence[str] = ()
     has_header: bool = True
     keep_range: bool = False
+    #: In units of the font size; line styles need long handles to be told apart.
+    handle_length: float = 1.8
 
 
 def write_header_above(ax: Axes, look: Look) -> dict[str, Text]:
@@ -81,9 +84,13 @@ def write_inside(ax: Axes, overlay: Overlay, look: Look | None) -> dict[str, Art
     small = 0.8 * size
     characters = max(int((ax.bbox.width * 72 / ax.figure.dpi - 2.4 * size) / (0.52 * small)), 20)
     for key, messages, colour in (("note", overlay.notes, GUIDE), ("warning", _headlines(overlay.warnings), WARNING)):
-        lines = [line for message in messages for line in textwrap.wrap(message, characters, max_lines=3)]
+        lines = [
+            line
+            for message in messages
+            for line in textwrap.wrap(message, characters, max_lines=math.ceil(_LONGEST_MESSAGE / characters))
+        ]
         if lines:
-            place = next_line(small * len(lines))
+            place = next_line(small * (len(lines) + 0.25))
             texts[key] = ax.annotate(literal("\n".join(lines)), fontsize=small, color=colour, linespacing=1.2, **place)
 
     drawn: dict[str, Artist] = dict(texts)
@@ -131,7 +138,13 @@ def _legend(ax: Axes, overlay: Overlay, texts: list[Bbox]) -> Legend:
     for scale, columns in ((scale, columns) for scale in (1, 0.88, 0.76, 0.64, 0.5) for columns in counts):
         # Labels are set afterwards, because matplotlib drops one that starts with an underscore.
         legend = ax.legend(
-            handles, ["-"] * len(labels), loc="upper right", ncols=columns, fontsize=scale * size, borderaxespad=0
+            handles,
+            ["-"] * len(labels),
+            loc="upper right",
+            ncols=columns,
+            fontsize=scale * size,
+            borderaxespad=0,
+            handlelength=overlay.handle_length,
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)

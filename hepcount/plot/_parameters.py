@@ -111,6 +111,8 @@ def impacts(
     # The record lists the largest first.
     rows, notes = _largest(-np.arange(len(every)), top, "largest")
     names = [every[i] for i in rows]
+    if not groups and not any(one.up or one.down for one in impacts.parameters.values()):
+        notes.append("No parameter moves the best fit, as happens on the boundary")
     with open_canvas(ax, options, _row_layout(names + ["Total"] * groups)) as canvas:
         (panel,), labels = canvas.axes, [canvas.look.name(name) for name in names]
         drawn = (_draw_groups if groups else _draw_shifts)(panel, impacts, names)
@@ -144,6 +146,8 @@ def correlations(
     strongest = np.abs(correlations.matrix - np.eye(len(correlations.names))).max(axis=1)
     rows, notes = _largest(np.where(np.array(correlations.names) == "mu", 2.0, strongest), top, "most correlated")
     rows, count = np.sort(rows), len(rows)
+    if correlations.half == "profile" and count > 1 and not strongest[rows].all():
+        notes.append("A parameter on its bound shows no correlation")
     matrix, margin = correlations.matrix[np.ix_(rows, rows)], _name_room([correlations.names[i] for i in rows])
     side = max(3.8, 0.46 * count if count <= _MOST_NUMBERED else 0.2 * count) + margin
     with open_canvas(ax, options, Layout((side + 1.2, side + 0.5))) as canvas:
@@ -160,7 +164,7 @@ def correlations(
         name_rows(panel, names, 0.9)
         name_columns(panel, list(range(count)), names, every=True)
         panel.set_ylim(0.5 - count, 0.5)
-        panel.set_xlabel("".join(notes), fontsize=0.8 * size, color=GUIDE)
+        panel.set_xlabel("\n".join(notes), fontsize=0.8 * size, color=GUIDE)
         parent: Any = panel.figure
         bar = canvas.keep("colorbar", parent.colorbar(mesh, ax=panel, fraction=0.05, pad=0.02, aspect=28))
         apply_style(bar.ax)

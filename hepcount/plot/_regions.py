@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
 import matplotlib as mpl
@@ -19,7 +21,7 @@ from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, ope
 from hepcount.plot._curves import Span, draw_curve, levels_of, shades, span_of
 from hepcount.plot._densities import DENSITY_AXIS, PANEL, checked_names, draw_density
 from hepcount.plot._overlay import Entry, Overlay
-from hepcount.plot._style import BAYESIAN, FREQUENTIST, LINE_STYLES, Options
+from hepcount.plot._style import BAYESIAN, FREQUENTIST, LINE_STYLES, WARNING, Options
 from hepcount.tables import format_level
 
 if TYPE_CHECKING:
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 _THREE_LEVELS = (0.683, 0.955, 0.997)
 _CORNER_DEFAULT, _CORNER_MOST = 4, 8
+#: How many characters fit along one panel of a corner plot.
+_CORNER_LABEL = 18
 
 
 def joint(
@@ -129,7 +133,7 @@ def corner(
 ) -> Drawing:
     """Marginals on the diagonal; below it, iminuit's contours over the credible regions of each pair.
 
-    A contour or a region that cannot be made is left out, and a note on the figure names it.
+    A contour or a region that cannot be made is left out, and a note above its panel says so.
 
     Parameters
     ----------
@@ -148,7 +152,8 @@ def corner(
     Returns
     -------
     Drawing
-        With "<name>/density", "<x>/<y>/regions", "<x>/<y>/profile_contours" and "<x>/<y>/best_fit".
+        With "<name>/density", "<x>/<y>/regions", "<x>/<y>/profile_contours", "<x>/<y>/best_fit" and,
+        where something is missing, "<x>/<y>/failure".
     """
     expect(result, "marginal", "the Result of Fitter.fit()")
     levels, notes = levels_of(cl), list[str]()
@@ -162,19 +167,18 @@ def corner(
         grid = np.array(canvas.axes, dtype=object).reshape(count, count)
         reach = [list(nested[-1]) for nested in intervals]
         entries: dict[str, Entry] = {}
-        failures: list[str] = []
         for (i, x), (j, y) in itertools.combinations(enumerate(shown), 2):
             panel, found = grid[j, i], list[Entry]()
             grid[i, j].set_axis_off()
             try:
                 density = result.joint(x, y)
-            except InputError as error:
-                failures.append(str(error))
+            except InputError:
+                _flag(canvas, panel, f"{x}/{y}", ["No joint density"])
                 continue
             found += _draw_regions(canvas, panel, density, levels, f"{x}/{y}")
             points = np.array(_extent(density, levels)).T
             if profile:
-                found += _draw_contours(canvas, panel, result, (x, y), levels, failures)
+                found += _draw_contours(canvas, panel, result, (x, y), levels)
                 points = np.vstack([points, *(line.get_xydata() for line in panel.lines)])
             reach[i] += [points[:, 0].min(), points[:, 0].max()]
             reach[j] += [points[:, 1].min(), points[:, 1].max()]
@@ -182,8 +186,12 @@ def corner(
         for i, name in enumerate(shown):
             draw_density(canvas, grid[i, i], posteriors[i], intervals[i], span_of(posteriors[i], reach[i]), owner=name)
             _frame_corner(grid, i, canvas.look.name(name))
-        warnings = [*result.warnings, *(["; ".join(dict.fromkeys(failures))] if failures else [])]
-        canvas.write(grid[0, -1], Overlay(list(entries.values()), notes=notes, warnings=warnings))
+        legend, words = list(entries.values()), Overlay(notes=notes, warnings=result.warnings)
+        if count == 2:
+            canvas.write(grid[0, 1], replace(words, entries=legend))
+        else:
+            canvas.write(grid[0, 1], Overlay(legend, has_header=False))
+            canvas.write(grid[0, -1], words)
         return canvas.finish()
 
 
@@ -208,33 +216,40 @@ def _frame_corner(grid: Array, i: int, label: str) -> None:
     for panel in grid[i, :i]:
         panel.set_ylim(diagonal.get_xlim())
         panel.tick_params(labelleft=panel is grid[i, 0])
-    size = mpl.rcParams["axes.labelsize"] * min(1.0, 19 / len(label) if "$" not in label else 1.0)
+    size = mpl.rcParams["axes.labelsize"]
+    if len(label) > _CORNER_LABEL and "$" not in label:
+        label, size = textwrap.fill(label, _CORNER_LABEL + 5), 0.75 * size
     grid[-1, i].set_xlabel(label, fontsize=size)
     grid[i, 0].set_ylabel(label if i else "Density", fontsize=size)
     grid[i, 0].figure.align_ylabels(grid[:, 0])
 
 
-def _draw_contours(
-    canvas: Canvas, ax: Axes, result: Result, pair: tuple[str, str], levels: list[float], failures: list[str]
-) -> list[Entry]:
-    if derived := [name for name in pair if name not in result.parameters]:
-        failures += [f"{name!r} is no parameter, so it has no profile contour" for name in derived]
+def _draw_contours(canvas: Canvas, ax: Axes, result: Result, pair: tuple[str, str], levels: list[float]) -> list[Entry]:
+    owner, lines, entries, failures = "/".join(pair), list[Line2D](), list[Entry](), list[str]()
+    if not set(pair) <= set(result.parameters):
+        _flag(canvas, ax, owner, ["Derived: no profile contour"])
         return []
-    owner, lines, entries = "/".join(pair), list[Line2D](), list[Entry]()
     for level, style in zip(levels, itertools.cycle(LINE_STYLES)):
         try:
             points = result.profile.contour(*pair, level)
-        except (FitError, InputError) as error:
-            failures.append(str(error))
+        except (FitError, InputError):
+            failures.append(f"{format_level(level)} contour FAILED")
             continue
         width = 0.8 * mpl.rcParams["lines.linewidth"]
         lines += ax.plot(*np.vstack([points, points[:1]]).T, color=FREQUENTIST, linestyle=style, linewidth=width)
         entries.append((lines[-1], f"{format_level(level)} profile contour"))
+    _flag(canvas, ax, owner, failures)
     canvas.keep("profile_contours", tuple(lines), owner)
     if lines:
         best = [result.profile.values[name] for name in pair]
         entries.append((canvas.keep("best_fit", ax.plot(*best, "D", color=FREQUENTIST, mew=0)[0], owner), "Best fit"))
     return entries
+
+
+def _flag(canvas: Canvas, ax: Axes, owner: str, messages: list[str]) -> None:
+    if messages:
+        size = 0.75 * mpl.rcParams["font.size"]
+        canvas.keep("failure", ax.set_title("\n".join(messages), fontsize=size, color=WARNING, pad=0.3 * size), owner)
 
 
 def _draw_regions(canvas: Canvas, ax: Axes, joint: JointDensity, levels: list[float], owner: str = "") -> list[Entry]:
@@ -249,7 +264,8 @@ def _draw_regions(canvas: Canvas, ax: Axes, joint: JointDensity, levels: list[fl
     regions = ax.contourf(x, y, z, [*heights, 2.0], colors=colours[::-1])
     contours = ax.contour(x, y, z, heights, colors=BAYESIAN, linewidths=width)
     stds = np.sqrt(np.diag(joint.cov()))
-    mean = ax.errorbar(*joint.mean(), stds[1], stds[0], "o", color=BAYESIAN, linewidth=1.7 * width, mew=0)
+    centre = joint.mean()
+    mean = ax.errorbar(centre[0], centre[1], stds[1], stds[0], "o", color=BAYESIAN, linewidth=1.7 * width, mew=0)
     canvas.keep_all({"regions": regions, "contours": contours, "mean": mean}, owner)
     entries: list[Entry] = [
         (Patch(facecolor=colour, edgecolor=BAYESIAN, linewidth=width), f"{format_level(level)} credible")

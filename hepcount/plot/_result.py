@@ -15,10 +15,10 @@ from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, ope
 from hepcount.plot._curves import (
     Span,
     ceiling_of,
+    curve_of,
     draw_curve,
     draw_prior,
     frame_span,
-    grid_over,
     is_proper,
     shade_under,
     span_of,
@@ -92,9 +92,8 @@ def _draw_posterior(canvas: Canvas, ax: Axes, result: Result, interval: Interval
     if not is_proper(posterior):
         ax.set_yticks([])
         return [prior]
-    x = grid_over(span)
     shading = shade_under(ax, posterior, interval, span, ceiling, tint(BAYESIAN, 0.3))
-    curve = draw_curve(ax, x, posterior.pdf(x), ceiling)
+    curve = draw_curve(ax, *curve_of(posterior, span), ceiling)
     canvas.keep_all({"posterior": curve, "credible_interval": shading})
     name = _PRIOR_NAMES.get(result.prior.name) or "prior " + name_text(result.prior.name)
     return [
@@ -107,7 +106,7 @@ def _draw_posterior(canvas: Canvas, ax: Axes, result: Result, interval: Interval
 def _draw_profile(canvas: Canvas, ax: Axes, profile: Profile, interval: Interval, span: Span) -> list[Entry]:
     ends = np.clip(list(interval), *span)
     # The interval gets points of its own: it may be a small part of a range that a wide posterior has set.
-    parts = [np.linspace(*span, _SCAN_POINTS), np.linspace(*ends, 21), [profile.best]]
+    parts = [np.linspace(*span, _SCAN_POINTS), np.linspace(ends[0], ends[1], 21), [profile.best]]
     near = np.clip(np.linspace(3 * ends[0] - 2 * ends[1], 3 * ends[1] - 2 * ends[0], 31), *span)
     scan = profile.scan(np.unique(np.concatenate([*parts, near])))
     rise = float(np.interp(ends, scan.values, scan.deviance).max())

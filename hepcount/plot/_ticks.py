@@ -10,7 +10,15 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import Formatter, MaxNLocator, NullLocator
+from matplotlib.ticker import (
+    FixedLocator,
+    Formatter,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+)
 
 #: The mean width of a character, in units of the font size.
 _CHARACTER = 0.56
@@ -47,6 +55,21 @@ class FittingLocator(MaxNLocator):
         return ticks[ticks <= self._highest * (1 + 1e-9)]
 
 
+def make_logarithmic(ax: Axes, letter: str, highest: float = math.inf) -> None:
+    """A log scale over the present range, with plain numbers where they are short, and no tick above `highest`."""
+    axis = ax.xaxis if letter == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    (ax.set_xscale if letter == "x" else ax.set_yscale)("log")
+    if highest < math.inf:
+        axis.set_major_locator(FixedLocator(list(highest / 10.0 ** np.arange(math.log10(highest / low)))))
+    elif high < 200 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(_short_number))
+    elif low >= 1e-3 and high <= 1e4:
+        axis.set_major_formatter(FuncFormatter(_short_number))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def name_rows(ax: Axes, names: Sequence[str], scale: float = 1.0) -> None:
     """Row i lies at y = -i, so that the first is on top and the axis still points up."""
     ax.set_yticks(-np.arange(len(names)), names)
@@ -65,6 +88,10 @@ def name_columns(ax: Axes, positions: Sequence[float], names: Sequence[str], *, 
     ax.set_xticks(positions[::step], names[::step])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.tick_params(axis="x", length=0, labelsize=size, labelrotation=0 if is_level else 90)
+
+
+def _short_number(value: float, _position: int | None) -> str:
+    return _number_labels([value])[0]
 
 
 def _length(ax: Any, is_x: bool) -> float:

@@ -10,7 +10,6 @@ import matplotlib as mpl
 import numpy as np
 from hist.intervals import poisson_interval
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from hepcount.arrays import Array
 from hepcount.checks import check_choice, check_integer
@@ -22,7 +21,7 @@ from hepcount.plot._densities import checked_names
 from hepcount.plot._overlay import Entry, Overlay
 from hepcount.plot._style import GUIDE, PROCESS_COLOURS, SIGNAL, Look, Options
 from hepcount.plot._text import name_text, sentence
-from hepcount.plot._ticks import FittingLocator, name_columns
+from hepcount.plot._ticks import FittingLocator, make_logarithmic, name_columns
 
 if TYPE_CHECKING:
     from hepcount.studies.yields import Yields
@@ -167,8 +166,8 @@ def _draw_ratio(canvas: Canvas, ax: Axes, panel: Panel, errors: Array) -> None:
     ratio, bars, band = panel.observed / total, errors / total, np.nan_to_num(panel.error / total)
     # Every point is in range, and the typical error bar; the longest bars may run off.
     known = np.isfinite(ratio)
-    typical = np.median(np.abs(ratio - 1)[known] + bars[1, known]) if known.any() else 0.7
-    reach = 1.25 * max(np.abs(ratio - 1)[known].max(initial=0), typical, np.median(band))
+    typical = np.quantile(np.abs(ratio - 1)[known] + bars[1, known], 0.8) if known.any() else 0.7
+    reach = 1.2 * max(np.abs(ratio - 1)[known].max(initial=0), typical, np.quantile(band, 0.8))
     low, high = max(1 - reach, 0.0), min(1 + reach, _HIGHEST_RATIO)
     ax.axhline(1, color=GUIDE, linewidth=mpl.rcParams["patch.linewidth"], zorder=1)
     canvas.keep("ratio_band", ax.stairs(1 + band, panel.bins.edges, baseline=1 - band, **_BAND), panel.name)
@@ -198,16 +197,13 @@ def _frame_y(ax: Axes, panel: Panel, widths: Array, errors: Array, log: bool) ->
     # Room below the smallest total for the processes that make it up.
     bottom = max(shown[shown > 0].min() / 12, tops.max() * 1e-9)
     ax.set_ylim(bottom, 2 * tops.max())
-    ax.set_yscale("log")
-    ax.yaxis.set_minor_formatter(NullFormatter())
+    make_logarithmic(ax, "y")
 
 
 def _frame_x(main: Axes, ratio: Axes, bins: Bins) -> None:
     ratio.set(xlim=bins.edges[[0, -1]], xlabel=bins.label)
     if bins.is_log:
-        ratio.set_xscale("log")
-        ratio.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
-        ratio.xaxis.set_minor_formatter(NullFormatter())
+        make_logarithmic(ratio, "x")
     for x in bins.dividers:
         style: dict[str, Any] = {"color": GUIDE, "linestyle": ":", "linewidth": mpl.rcParams["patch.linewidth"]}
         main.plot([x, x], main.get_ylim(), **style)
