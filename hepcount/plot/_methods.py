@@ -90,7 +90,8 @@ def prior_sensitivity(sensitivity: PriorSensitivity, ax: AxesLike = None, **opti
         top, bottom = canvas.axes
         entries = list[Entry]()
         ceilings = [ceiling_of(posterior, span) for posterior in posteriors.values()] or [1.0]
-        ceiling = min(max(ceilings), 1.5 * float(np.median(ceilings)))
+        # One very narrow posterior runs off the top, rather than flatten the others.
+        ceiling = min(max(ceilings), 4 * float(np.median(ceilings)))
         for (name, posterior), style in zip(posteriors.items(), itertools.cycle(LINE_STYLES)):
             curve = draw_curve(top, *curve_of(posterior, span), ceiling, linestyle=style)
             entries.append((canvas.keep("posterior", curve, name), _method(name, canvas.look)))
