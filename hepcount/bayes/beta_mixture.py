@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from hepcount.arrays import Array, batches
 from hepcount.bayes.split import log_sum
 from hepcount.bayes.thinning import thin
 from hepcount.distributions.density import Density
+from hepcount.distributions.panels import DEEPEST
 
 #: ``log_total(values, which, columns)`` is a total's log density at ``values[which]`` in each of `columns`.
 LogTotal = Callable[[Array, Array, Array], Array]
@@ -58,12 +60,17 @@ class BetaMixture(NamedTuple):
         mean, std = self._moments()
         middle = float(np.sqrt(reach).mean() ** 2)
         scale = math.hypot(std * middle, mean * np.ptp(reach) / 15)
-        # Columns of a like size need the same nodes. The density is probed down to 1e-14 of its scale.
+        # Columns of a like size need the same nodes.
         size = np.log2(np.maximum(shapes[self.column], 128)).astype(int)
-        parts = [_Product(self.take(size == i), log_total, reach, shapes, 1e-15 * scale) for i in np.unique(size)]
+
+        @cache
+        def parts(least: float) -> list[_Product]:
+            return [_Product(self.take(size == i), log_total, reach, shapes, least) for i in np.unique(size)]
 
         def log_density(x: Array) -> Array:
-            return log_sum(np.array([[part.log_density(value) for part in parts] for value in x]))
+            # Nodes for the very smallest values are many, and seldom asked for.
+            needed = parts(1e-16 * scale if x.min() > 1e-15 * scale else DEEPEST / 100)
+            return log_sum(np.array([[part.log_density(value) for part in needed] for value in x]))
 
         return Density(log_density, mean * middle, scale)
 
@@ -113,12 +120,11 @@ class _Product:
         self._log_shares = np.log(np.concatenate(shares) / self._fractions[self._node])
 
     def log_density(self, value: float) -> float:
-        totals = value / self._fractions
-        nodes = np.flatnonzero((totals > self._lowest) & (totals < self._highest))
+        nodes = np.flatnonzero((value > self._lowest * self._fractions) & (value < self._highest * self._fractions))
         pairs = slice(*np.searchsorted(self._node, [nodes[0], nodes[-1] + 1])) if len(nodes) else slice(0, 0)
         if pairs.start == pairs.stop:
             return -math.inf
-        logs = self._log_total(totals[nodes], self._node[pairs] - nodes[0], self._column[pairs])
+        logs = self._log_total(value / self._fractions[nodes], self._node[pairs] - nodes[0], self._column[pairs])
         return float(log_sum(self._log_shares[pairs] + logs))
 
     def _narrowed(self, reach: Array, width: float) -> tuple[float, float]:

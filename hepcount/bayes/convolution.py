@@ -16,9 +16,10 @@ from hepcount.arrays import Array, batches
 from hepcount.bayes.beta_mixture import BetaMixture
 from hepcount.bayes.conjugate import Conjugate
 from hepcount.bayes.counts import log_poisson
-from hepcount.bayes.exact import ExactInference, draw_sources, source_posterior
+from hepcount.bayes.exact import ExactInference, source_posterior
 from hepcount.bayes.inference import draw_categories
 from hepcount.bayes.priors import Prior
+from hepcount.bayes.source_draws import draw_sources
 from hepcount.bayes.split import Split, combine, log_rising, log_sum
 from hepcount.distributions.density import Density
 from hepcount.distributions.gamma_functions import gamma_logpdf

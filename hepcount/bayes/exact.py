@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 from hepcount.arrays import Array, batches
 from hepcount.bayes.bins import Background, Source
 from hepcount.bayes.conjugate import Conjugate
-from hepcount.bayes.counts import log_table
-from hepcount.bayes.inference import GROUPS, Draws, Inference, draw_categories
+from hepcount.bayes.inference import GROUPS, Draws, Inference
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampling import SampledInference
+from hepcount.bayes.source_draws import draw_lone_gamma, draw_sources, needs_splitting
 from hepcount.distributions.density import Density
 from hepcount.distributions.gamma_functions import gamma_logpdf
 from hepcount.distributions.panels import LogDensity
@@ -23,7 +23,7 @@ from hepcount.model.likelihood import Likelihood
 from hepcount.model.parameters import MU
 from hepcount.model.quantities import Quantity
 
-#: Exact draws share out every event, which takes too long beyond this many in bins with a Gamma.
+#: Sharing out every event takes too long beyond this many.
 _MAX_EVENTS_DRAWN = 20_000
 _STEPS = np.array([-9, -6, -3, 0, 3, 6, 10, 20])
 
@@ -50,6 +50,11 @@ class ExactInference(Inference):
     def _draw(self, x: Array, rng: np.random.Generator) -> None:
         """Fill in the other rows of x (P, N), given mu."""
 
+    @property
+    def _split_counts(self) -> Array:
+        """The counts that a draw shares out among their sources."""
+        return self.likelihood.counts
+
     def log_bayes_factor(self) -> float:
         """Against mu = 0, for a normalised prior."""
         return self.posterior._log_integral - float(self.log_marginal(np.zeros(1))[0])
@@ -58,12 +63,12 @@ class ExactInference(Inference):
         size = GROUPS * math.ceil(size / GROUPS)
         x = np.repeat(self.likelihood.parameters.nominal[:, None], size, axis=1)
         x[MU] = self.posterior.rvs(size, seed=rng)
-        for part in batches(size, int(self.likelihood.counts.max()) // 4):
+        for part in batches(size, max(int(self._split_counts.max(initial=0)) // 4, 30)):
             self._draw(x[:, part], rng)
         return Draws(x.reshape(len(x), GROUPS, -1), f"{size:,} exact, independent draws")
 
     def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
-        affordable = max(5000, int(1e8 / (1 + self.likelihood.counts.sum())))
+        affordable = max(5000, int(1e8 / (1 + self._split_counts.sum())))
         return super().draws_for_summaries(min(size, affordable), rng)
 
     def _scaled_posterior(self, factor: float) -> Density:
@@ -100,35 +105,6 @@ def source_posterior(source: Source, log_likelihood: LogDensity, hints: list[flo
     return Density(log_density, source.mean / source.unit, scale, cuts=[c / source.unit for c in cuts if c > 0])
 
 
-def draw_sources(x: Array, background: Background, events: Array, extra: Array, rng: np.random.Generator) -> None:
-    """Share a bin's `events` out among its sources and a Poisson mean `extra`, then draw each source."""
-    for source in background.sources:
-        background = background.without(source)
-        if not background.sources and not background.known and not extra.any() and len(source.weights) == 1:
-            component, count = np.zeros_like(events), events
-        else:
-            component, count = _draw_share(source, background, events, extra, rng)
-        shape, rate = np.array(source.shapes)[component], np.array(source.rates)[component]
-        x[source.parameter] = rng.gamma(shape + count, 1 / (rate + 1)) / source.unit
-        events = events - count
-
-
-def _draw_share(
-    source: Source, rest: Background, events: Array, extra: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Which of its Gammas a source follows, and how many of the events are its own."""
-    size = int(events.max()) + 1
-    means, column = np.unique(extra, return_inverse=True)
-    cases, row = np.unique(column * size + events, return_inverse=True)
-    case_column, case_events = np.divmod(cases[:, None], size)
-    left = case_events - np.arange(size)
-    others = np.where(left >= 0, rest.log_table(size - 1, means)[np.maximum(left, 0), case_column], -np.inf)
-    own = log_table(size - 1, np.zeros(len(source.shapes)), np.array([source.shapes]), np.array([source.rates])).T
-    with np.errstate(divide="ignore"):
-        own += np.log(source.weights)[:, None]
-    return np.divmod(draw_categories(np.hstack([others + part for part in own]), rng, row), size)
-
-
 class IndependentInference(ExactInference):
     """Bins that share nothing but mu: m(mu) is a product of one sum for each."""
 
@@ -146,21 +122,25 @@ class IndependentInference(ExactInference):
         is_only_signal = (self.model.bins.mean == 0) & (self.likelihood.counts > 0)
         return math.inf if is_only_signal.any() else super().log_bayes_factor()
 
-    def draws(self, size: int, rng: np.random.Generator) -> Draws:
-        if self.likelihood.counts[list(self.model.bins.sources)].sum() > _MAX_EVENTS_DRAWN:
-            return SampledInference(self.likelihood, self.prior, rng, precision=0.02).draws(size, rng)
-        return super().draws(size, rng) if self.model.bins.sources else self._draws_of_mu(size, rng)
+    @property
+    def _split_counts(self) -> Array:
+        bins = [index for index, sources in self.model.bins.sources.items() if needs_splitting(sources)]
+        return np.asarray(self.likelihood.counts[bins])
 
-    def _draws_of_mu(self, size: int, rng: np.random.Generator) -> Draws:
-        x = np.tile(self.likelihood.parameters.nominal[:, None, None], (1, GROUPS, math.ceil(size / GROUPS)))
-        x[MU] = self.posterior.rvs(x.shape[1:], seed=rng)
-        return Draws(x, f"{x[MU].size:,} exact, independent draws")
+    def draws(self, size: int, rng: np.random.Generator) -> Draws:
+        if self._split_counts.sum() > _MAX_EVENTS_DRAWN:
+            return SampledInference(self.likelihood, self.prior, rng, precision=0.02).draws(size, rng)
+        return super().draws(size, rng)
 
     def _draw(self, x: Array, rng: np.random.Generator) -> None:
         bins = self.model.bins
-        for index in bins.sources:
-            events = np.full(x.shape[1], int(self.likelihood.counts[index]))
-            draw_sources(x, bins.background(index), events, x[MU] * bins.signal[index], rng)
+        for index, sources in bins.sources.items():
+            n, signal = self.likelihood.counts[index], x[MU] * bins.signal[index]
+            if needs_splitting(sources):
+                draw_sources(x, bins.background(index), np.full(len(signal), int(n)), signal, rng)
+            else:
+                parameter, unit, _, (shape,), (rate,) = sources[0]
+                x[parameter] = draw_lone_gamma(n, signal + bins.known[index], shape, rate, rng) / unit
 
     def _marginal(self, quantity: Quantity, rng: np.random.Generator) -> Distribution:
         bins = self.model.bins

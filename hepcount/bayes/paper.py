@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, gammaln, softmax
 
 from hepcount.arrays import Array, batches
 from hepcount.bayes.conjugate import Conjugate
@@ -29,6 +29,8 @@ from hepcount.model.parameters import MU, Kind
 _MAX_EVENTS = 500
 _REPLICAS = 16
 _FIRST_POINTS, _MOST_POINTS = 64, 2048
+#: With fewer effective points one replica can outweigh all others, and their spread is no error.
+_FEWEST_EFFECTIVE = 50
 NOT_A_PROBABILITY = (
     "likelihood='paper' uses the formula of arXiv:1504.02566 as printed, which is not a normalised "
     "probability; use it only to reproduce the paper. The profile likelihood stays the Poisson one"
@@ -55,11 +57,20 @@ class PaperInference(Inference):
         while True:
             self._integrate(points, rng)
             error = self.posterior.upper_limit_error() / self.posterior.upper_limit()
-            if error <= precision / 5 or points >= _MOST_POINTS:
+            effective = self._effective_points()
+            if (error <= precision / 5 and effective >= _FEWEST_EFFECTIVE) or points >= _MOST_POINTS:
                 break
             points *= 2
-        missed = f"the limit has a Monte Carlo error of {error:.2%}, above the precision of {precision:.2%}"
-        self.warnings = (NOT_A_PROBABILITY, *([missed] if error > precision else []))
+        self.warnings = (NOT_A_PROBABILITY,)
+        if effective < _FEWEST_EFFECTIVE:
+            self.warnings += (
+                f"the data are far from the backgrounds' priors, and the posterior rests on about {effective:.0f} "
+                "of their points; neither it nor its Monte Carlo error can be trusted",
+            )
+        elif error > precision:
+            self.warnings += (
+                f"the limit has a Monte Carlo error of {error:.2%}, above the precision of {precision:.2%}",
+            )
 
     def draws(self, size: int, rng: np.random.Generator) -> Draws:
         size, fractions = GROUPS * math.ceil(size / GROUPS), self._model.fractions
@@ -119,6 +130,10 @@ class PaperInference(Inference):
         logs = log_by_replica(nodes)
         self.posterior = SampledDensity(rough, nodes, (_REPLICAS * np.exp(logs - log_sum(logs)[:, None])).T)
 
+    def _effective_points(self) -> float:
+        weights = softmax(self._log_by_version(np.array([self.posterior.upper_limit()]))[0])
+        return float(1 / (weights @ weights))
+
     def _log_by_version(self, mu: Array) -> Array:
         """ln L (len(mu), D) at each point of the backgrounds."""
         s = mu * self._model.signal_per_mu
@@ -126,8 +141,10 @@ class PaperInference(Inference):
         powers = column_top + 2 * np.arange(len(column_top)) * np.log(s[:, None])
         top = powers.max(axis=1, keepdims=True)
         sums = np.exp(powers - top) @ np.exp(self._logs - column_top).T
+        with np.errstate(divide="ignore"):
+            log_sums = np.log(sums) + top
         n = self.likelihood.counts.sum()
-        return np.asarray(np.log(sums + 1e-300) + top - s[:, None] - n * np.log(s[:, None] + self._background))
+        return np.asarray(log_sums - s[:, None] - n * np.log(s[:, None] + self._background))
 
     def _prior_points(self, size: int, rng: np.random.Generator) -> Array:
         from scipy.stats import qmc
@@ -142,5 +159,12 @@ class PaperInference(Inference):
             elif member.kind == Kind.POISSON:
                 x[index] = gammaincinv(parameters.prior_shape[index], uniform[index]) / (member.rate or 1.0)
         if shared is not None and shared.shares is not None:
-            x[shared.shares.index] /= x[shared.shares.index].sum(axis=0)
+            logs = _log_gamma_quantile(shared.shares.concentration[:, None], uniform[shared.shares.index])
+            x[shared.shares.index] = softmax(logs, axis=0)
         return x
+
+
+def _log_gamma_quantile(shape: Array, q: Array) -> Array:
+    """Where a small shape's quantile underflows, the Gamma is a pure power law."""
+    quantile, power_law = gammaincinv(shape, q), (np.log(q + 1e-300) + gammaln(shape + 1)) / shape
+    return np.asarray(np.where(quantile > 1e-200, np.log(quantile + 1e-300), power_law))

@@ -16,6 +16,8 @@ from hepcount.errors import FitError, InputError
 LogDensity = Callable[[Array], Array]
 
 RULE = Rule(24)
+#: No density is probed nearer to zero than this.
+DEEPEST = 1e-270
 _FIRST_STEPS = np.array([-12, -8, -5, -3, -1.5, 0, 1.5, 3, 5, 8, 12, 18])
 _FURTHER_STEPS = np.array([1.5, 2.2, 3.5, 6, 12, 40])
 #: A stretch with less than exp(-30) of the mass is left out.
@@ -90,7 +92,8 @@ def cover(
     bulk, least = points[np.argmax(masses)], masses.max() - _NEGLIGIBLE
     significant = np.flatnonzero(masses > least)
     first, last = max(significant[0] - 1, 0), min(significant[-1] + 1, len(points) - 1)
-    low, high = _end(points[:2], logs[:2], least, "zero", is_reached=first < 3), None
+    nearest = _probes_of_power_law(log_density, points[:2], logs[:2], masses.max())
+    low, high = _end(*nearest, least, "zero", is_reached=first < 3), None
     if math.isfinite(upper):
         high = _end(upper - points[:-3:-1], logs[:-3:-1], least, f"{upper:g}", is_reached=last > len(points) - 4)
     first, last = 0 if low else first, len(points) - 1 if high else last
@@ -177,11 +180,28 @@ def _checked(log_density: LogDensity, x: Array) -> Array:
     return logs
 
 
+def _exponent(distances: Array, logs: Array) -> float:
+    return float(1 + (logs[1] - logs[0]) / math.log(distances[1] / distances[0]))
+
+
+def _probes_of_power_law(log_density: LogDensity, points: Array, logs: Array, log_mass: float) -> tuple[Array, Array]:
+    """The two probes nearest to zero; or far deeper ones, if much mass lies beyond and two powers still compete."""
+    if not np.isfinite(logs).all() or (exponent := _exponent(points, logs)) > 0.45:
+        return points, logs
+    drift = abs(_exponent(10 * points, _checked(log_density, 10 * points)) - exponent)
+    beyond = math.exp(min(logs[0] + math.log(points[0]) - log_mass, 0.0))
+    if beyond * drift <= 1e-11 + 1e-5 * exponent**2:
+        return points, logs
+    deep = np.array([DEEPEST, 10 * DEEPEST])
+    deep_logs = _checked(log_density, deep)
+    return (deep, deep_logs) if np.isfinite(deep_logs).all() and _exponent(deep, deep_logs) < 0.5 else (points, logs)
+
+
 def _end(distances: Array, logs: Array, least: float, where: str, *, is_reached: bool) -> End | None:
     """The power law between the two probes nearest to an end, or None if the log of its mass is below `least`."""
     if not np.isfinite(logs).all():
         return End(float(distances[0]), 1.0) if is_reached else None
-    exponent = float(1 + (logs[1] - logs[0]) / math.log(distances[1] / distances[0]))
+    exponent = _exponent(distances, logs)
     rounding = 1e-12 + 1e-15 * abs(logs[0])
     if exponent < 100 * rounding:
         if not is_reached and rounding > 1e-10:

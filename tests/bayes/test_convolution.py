@@ -170,3 +170,11 @@ def test_signal_yield_under_a_prior_with_steps():
     marginal = model.fit(lambda mu: (mu > 1) & (mu < 2)).marginal("signal[c0]")
     assert marginal.method.startswith("sampled")
     assert marginal.mean() == pytest.approx(stats.truncexpon(1, 1).mean() / 4, abs=4 * marginal.mean_error())
+
+
+@pytest.mark.parametrize(("shape", "concentration"), [(0.06, 0.1), (0.1, 0.06), (0.05, 0.05)])
+def test_signal_yield_where_two_small_powers_compete(shape, concentration):
+    """With no events the total is a Gamma and the fraction a Beta; much of their product lies below 1e-14."""
+    model = hc.Fitter(channels([0, 0], [1, 1]), fractions=hc.Dirichlet([concentration, 2]))
+    marginal = model.fit(hc.Gamma(shape=shape, rate=1)).marginal("signal[c0]")
+    assert marginal.mean() == pytest.approx(shape / 2 * concentration / (concentration + 2), rel=1e-5)

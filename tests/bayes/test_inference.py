@@ -27,6 +27,19 @@ def test_draws_follow_the_posterior(model):
             assert products.mean() == pytest.approx(expected.cov(x, y), abs=4.5 * stats.sem(products)), (x, y)
 
 
+@pytest.mark.parametrize("error", [1e-4, 0.1, 1, 3])
+@pytest.mark.parametrize(("n", "b"), [(0, 2), (7, 3), (10**4, 5), (10**6, 2e6), (10**12, 0.9e12)])
+def test_draws_of_a_lone_gamma_at_any_count(n, b, error):
+    """Rejection sampling against the marginal, which comes from quadrature over mu."""
+    channel = hc.Channel("a", n, signal=1, background={"b": hc.Gamma(mean=b, std=error * b)})
+    result = hc.Fitter(channel).fit("flat")
+    draws = result.draws(20_000, seed=2)
+    assert stats.kstest(draws["b[a]"], result.marginal("b[a]").cdf).pvalue > 0.001
+    # With a flat prior, and away from zero, the total is a Gamma(n + 1) whatever the background.
+    if n == 10**4:
+        assert stats.kstest(draws["mu"] + draws["b[a]"], stats.gamma(n + 1).cdf).pvalue > 0.001
+
+
 @pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")  # These events can only be signal.
 def test_joint_density_of_two_fractions():
     """With no background the fractions follow a Dirichlet, here from scipy."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from brute_force import GridPosterior, dirichlet_rule, gamma_rule, product_rule, splits, summaries
+from brute_force import GridPosterior, dirichlet_rule, gamma_rule, gauss_pieces, product_rule, splits, summaries
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -78,6 +78,42 @@ def test_gamma_backgrounds_and_dirichlet_fractions():
     assert abs(result.posterior.upper_limit() - expected.ppf(0.95)) < 4 * result.posterior.upper_limit_error()
     fraction = result.marginal("fraction[a]")
     assert fraction.mean() == pytest.approx(expected.weights @ first_fraction, abs=4 * fraction.mean_error())
+
+
+def test_a_clear_signal_over_a_background_that_may_vanish():
+    """In one bin the sum in braces is that of the squared binomial probabilities."""
+    n, shape, rate = 100, 0.11, 0.11
+    posterior = fit(hc.Channel("a", n, signal=1, background=hc.Gamma(shape=shape, rate=rate)), None).posterior
+    q, weights = gauss_pieces(np.array([0, 0.3, 0.6, 0.8, 0.9, 0.99, 0.999, 0.9999, 0.99999]), 6)
+    b, y = stats.gamma.ppf(q, shape, scale=1 / rate), np.arange(n + 1)[:, None]
+
+    def log_density(mu):
+        braces = (binomial(y, n, mu / (mu + b)) ** 2).sum(axis=0)
+        return np.log(weights @ (stats.poisson.pmf(n, mu + b) * braces) / np.sqrt(mu))
+
+    expected = GridPosterior(log_density, 190, 1, points=201)
+    assert posterior.upper_limit() == pytest.approx(expected.ppf(0.95), rel=1e-3)
+
+
+def test_shares_of_a_tiny_concentration():
+    """The whole background is then in one bin or the other."""
+    counts = np.array([3, 1])
+    shared = hc.GammaDirichlet(hc.Gamma(mean=2, std=0), hc.Dirichlet([1e-4, 3e-4]))
+    model = hc.Fitter(hc.Channel("a", counts, signal=[1, 1]), shared_background=shared)
+    with pytest.warns(hc.HepcountWarning):
+        posterior = model.fit("flat", likelihood="paper").posterior
+
+    def log_density(mu):
+        return np.log(printed_likelihood(counts, np.full((2, 2), mu), 2 * np.eye(2)) @ [0.25, 0.75])
+
+    assert posterior.upper_limit() == pytest.approx(GridPosterior(log_density, 20, points=201).ppf(0.95), rel=3e-3)
+
+
+def test_backgrounds_far_from_their_priors_are_flagged():
+    channel = hc.Channel("a", [100, 3], signal=[1, 1], background=hc.Gamma(mean=[1, 2], std=[3, 6]))
+    with pytest.warns(hc.HepcountWarning):
+        result = hc.Fitter(channel).fit("jeffreys", likelihood="paper")
+    assert "neither it nor its Monte Carlo error can be trusted" in result.warnings[1]
 
 
 def test_too_many_events_are_refused():

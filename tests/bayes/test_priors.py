@@ -27,6 +27,13 @@ def test_gamma_prior_is_conjugate(n, shape, mean):
     assert found.mean() * (1 + shape / mean) == pytest.approx(expected.mean(), abs=1e-5 * expected.std())
 
 
+def test_mixture_prior_of_two_small_shapes():
+    shapes = np.array([0.03, 0.08])
+    found = posterior(hc.GammaMixture([hc.Gamma(shape=a, rate=1) for a in shapes]), n=0)
+    weights, gammas = 2.0**-shapes / (2.0**-shapes).sum(), stats.gamma(shapes, scale=0.5)
+    assert_allclose([found.mean(), found.cdf(1e-30)], [weights @ gammas.mean(), weights @ gammas.cdf(1e-30)], rtol=1e-6)
+
+
 def test_mixture_prior_whose_peaks_are_far_from_the_data():
     shapes, means, n = np.array([3000.0, 3000.0]), np.array([500.0, 1873.0]), 1000
     prior = hc.GammaMixture([hc.Gamma(shape=a, rate=a / mean) for a, mean in zip(shapes, means, strict=True)])
