@@ -38,6 +38,10 @@ class MuGrid:
         u, widths = np.arcsinh(mu / self._knee), widths / np.hypot(self._knee, some[MU])
         margin = min(4 * np.quantile(widths, 0.9), 0.4 * np.ptp(u))
         low, high = max(u.min() - margin, 0.0), u.max() + margin
+        # A negative signal may end the range for every draw; the last node then stands just inside.
+        if (signal < 0).any(axis=0).all():
+            walls = np.where(signal < 0, background / np.maximum(-signal, 1e-300), np.inf).min(axis=0)
+            high = min(high, max(np.arcsinh(walls.max() * (1 - 1e-9) / self._knee), u.max()))
         count = np.clip(3 * (high - low) / np.quantile(widths, 0.05), _FEWEST_NODES, _MOST_NODES)
         self._u = np.linspace(low, high, int(count))
         self.nodes: Array = self._knee * np.sinh(self._u)

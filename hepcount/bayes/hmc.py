@@ -12,7 +12,6 @@ from hepcount.arrays import Array
 from hepcount.bayes.target import State, Target
 from hepcount.errors import FitError
 
-CHAINS = 32
 _ACCEPTANCE = 0.8
 #: A quarter of a period decorrelates a normal; skewed tails need a little more.
 _TRAJECTORY = 1.9
@@ -27,6 +26,8 @@ class Sampler:
 
     def __init__(self, target: Target, rng: np.random.Generator, tick: Callable[[], object]) -> None:
         self._target, self._rng, self._tick = target, rng, tick
+        # Python's overhead rules a small model, so further chains come almost free.
+        self.chains = 32 * min(max(500 // target.floats_per_point, 1), 8)
         self._root, self._length = target.root, _TRAJECTORY
         self._step = 0.6 * len(target.centre) ** -0.25
         self.gradients = self.iterations = self.divergences = 0
@@ -51,6 +52,12 @@ class Sampler:
                 if len(self._stored) * self._state.x.size > _STORED_FLOATS:
                     self._stored, self._thinning = self._stored[1::2], 2 * self._thinning
 
+    def take_more_care(self, *, smaller_steps: bool, longer_trajectories: bool) -> None:
+        """For a curved posterior. The draws so far are dropped as further warm-up."""
+        self._step *= 0.6 if smaller_steps else 1.0
+        self._length *= 2.0 if longer_trajectories and self._length > 0.9 * _TRAJECTORY else 1.0
+        self._stored, self._thinning, self.iterations, self.divergences = [], 1, 0, 0
+
     def more(self, iterations: int, rng: np.random.Generator) -> Array:
         """Further draws from a copy of the chains, which leaves these as they are."""
         other, draws = copy.copy(self), []
@@ -62,17 +69,15 @@ class Sampler:
         return np.stack(draws, axis=-1)
 
     def _start(self) -> None:
-        centre = np.repeat(self._target.centre[:, None], CHAINS, axis=1)
+        centre = np.repeat(self._target.centre[:, None], self.chains, axis=1)
         self._state = self._target(centre)
         self._log_prior = self._target.log_prior(self._state)
         reference = np.nan_to_num(self._state.energy, nan=np.inf)
-        placed = np.zeros(CHAINS, dtype=bool)
+        placed = np.zeros(self.chains, dtype=bool)
         for attempt in range(40):
             # Closer and closer to the centre; if that is itself forbidden, near and far in turn.
             spread = 0.7**attempt if attempt < 15 else self._rng.choice([0.03, 0.3, 1.0, 3.0])
             u = centre + spread * self._root @ self._rng.standard_normal(centre.shape)
-            if attempt == 0:
-                self._target.spread_over_mixtures(u, self._rng)
             state = self._target(u)
             log_prior = self._target.log_prior(state)
             good = ~placed & state.allowed & np.isfinite(state.energy - log_prior)
@@ -86,7 +91,7 @@ class Sampler:
 
     def _warm_up(self) -> None:
         for number, length in enumerate(_WARM_UP_STAGES + (40,) * _MAX_EXTRA_STAGES):
-            positions, gradients, moves = [], [], np.zeros(CHAINS)
+            positions, gradients, moves = [], [], np.zeros(self.chains)
             for _ in range(length):
                 moves += self._tune(1.5)
                 positions.append(self._state.u)
@@ -135,11 +140,13 @@ class Sampler:
         steps = min(math.ceil(self._length * rng.uniform(0.6, 1.4) / self._step), _MAX_STEPS)
         # Now and then a much smaller step frees a chain from a narrow spot.
         step = (
-            min(self._step, self._length) * rng.uniform(0.7, 1.2, CHAINS) * np.where(rng.random(CHAINS) < 0.1, 0.3, 1)
+            min(self._step, self._length)
+            * rng.uniform(0.7, 1.2, self.chains)
+            * np.where(rng.random(self.chains) < 0.1, 0.3, 1)
         )
         momentum = rng.standard_normal(start.u.shape)
         before = start.energy - self._log_prior + 0.5 * (momentum**2).sum(axis=0)
-        state, starved = start, np.zeros(CHAINS, dtype=bool)
+        state, starved = start, np.zeros(self.chains, dtype=bool)
         momentum -= 0.5 * step * (root.T @ state.gradient)
         for remaining in range(steps, 0, -1):
             state = self._target(state.u + root @ (step * momentum))
@@ -150,7 +157,11 @@ class Sampler:
         blocked = np.isinf(log_prior) | ~state.allowed
         error = state.energy - np.where(blocked, self._log_prior, log_prior) + 0.5 * (momentum**2).sum(axis=0) - before
         chance = np.where(np.isfinite(error) & ~starved, np.exp(-np.maximum(error, 0)), 0.0)
-        self._accept((rng.random(CHAINS) < chance) & ~blocked, state, log_prior)
+        self._accept((rng.random(self.chains) < chance) & ~blocked, state, log_prior)
+        for jump in self._target.jumps(rng):
+            state, log_odds = jump(self._state)
+            is_taken = state.allowed & (np.log(rng.random(self.chains)) < self._state.energy - state.energy + log_odds)
+            self._accept(is_taken, state, self._log_prior)
         self._tick()
         is_sound = error < 1000
         return chance, blocked & is_sound, ~is_sound & ~starved
@@ -160,7 +171,7 @@ class Sampler:
         self._log_prior = np.where(which, log_prior, self._log_prior)
 
     def _replace(self, which: Array) -> None:
-        source = np.where(which, self._rng.choice(np.flatnonzero(~which), CHAINS), np.arange(CHAINS))
+        source = np.where(which, self._rng.choice(np.flatnonzero(~which), self.chains), np.arange(self.chains))
         self._state, self._log_prior = (
             State(*(part[..., source] for part in self._state)),
             self._log_prior[source],

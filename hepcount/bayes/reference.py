@@ -47,7 +47,7 @@ class _Approximate:
         mu = np.maximum(mu, 1e-7 * self._likelihood.mu_scale)
         wide = len(self._likelihood.jacobian.wide)
         parts = batches(len(mu), wide * (wide + self._likelihood.yields.bins))
-        effective = np.concatenate([effective_information(self._likelihood, mu[part]) for part in parts])
+        effective = np.concatenate([effective_information(self._likelihood, mu[part])[0] for part in parts])
         kept = effective / self._part.normal_information(mu, self._all_bins)
         if (kept[mu < 10 * self._likelihood.mu_scale] < 1e-18).any():
             raise InputError(
@@ -57,8 +57,8 @@ class _Approximate:
         return np.asarray(np.log(np.maximum(kept, 1e-30)))
 
 
-def effective_information(likelihood: Likelihood, mu: Array) -> Array:
-    """``t' (diag(yields) + covariance of the yields)^-1 t``, with free factors projected out.
+def effective_information(likelihood: Likelihood, mu: Array) -> tuple[Array, Array]:
+    """``t' (diag(yields) + covariance of the yields)^-1 t`` with free factors projected out, and each bin's weight.
 
     It is the least value of |t - U z|^2 / D + |z|^2 over shifts z of the nuisance parameters, where a
     free factor's shift costs nothing. Taken as that residual it keeps its digits when little is left.
@@ -78,4 +78,5 @@ def effective_information(likelihood: Likelihood, mu: Array) -> Array:
     system = shifts.transpose(0, 2, 1) @ shifts + np.diag(cost)
     system += np.eye(len(cost)) * (1e-14 * system + 1e-200)
     z = np.linalg.solve(system, shifts.transpose(0, 2, 1) @ target)
-    return np.asarray(((target - shifts @ z) ** 2).sum(axis=(1, 2)) + z[..., 0] ** 2 @ cost)
+    residual = (target - shifts @ z)[..., 0]
+    return (residual**2).sum(axis=1) + z[..., 0] ** 2 @ cost, residual.T * weight

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from hepcount.arrays import Array
 from hepcount.bayes.conditional import MuGrid
-from hepcount.bayes.hmc import CHAINS, Sampler, r_hat
+from hepcount.bayes.hmc import Sampler, r_hat
 from hepcount.bayes.inference import Draws, Inference
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
@@ -27,7 +27,7 @@ from hepcount.progress import progress_bar
 MAX_PARAMETERS = 2000
 DEFAULT_PRECISION = 0.005
 _FIRST_ITERATIONS = 64
-_MAX_R_HAT = 1.05
+_MAX_R_HAT, _CREEPING_R_HAT = 1.05, 1.12
 _MAX_DIVERGENT = 0.02
 #: About a minute at the default precision. Work is counted, not timed, so that a seed always repeats.
 _BUDGET = 1.2e9
@@ -63,22 +63,24 @@ class SampledInference(Inference):
             self._sampler = sampler = Sampler(Target(likelihood, prior, mode), rng, self._bar)
             self._converge(sampler, precision)
         self._bar.bar = None
-        self.description = f"Hamiltonian Monte Carlo, {CHAINS} chains of {sampler.iterations:,} draws"
+        self.description = f"Hamiltonian Monte Carlo, {sampler.chains} chains of {sampler.iterations:,} draws"
 
     def draws(self, size: int, rng: np.random.Generator) -> Draws:
-        length = math.ceil(size / CHAINS)
+        length = math.ceil(size / self._stored().shape[1])
         if self._sampler is not None and length > self._draws.shape[2]:
             # A copy goes on, so that asking for draws never changes what this result says.
             return _as_draws(
                 np.concatenate([self._draws, self._sampler.more(length - self._draws.shape[2], rng)], axis=2)
             )
-        stored = self.draws_for_summaries(size, rng).x
-        return _as_draws(stored[..., np.sort(rng.choice(stored.shape[2], length, replace=False))])
+        return _as_draws(self._draws[..., np.sort(rng.choice(self._draws.shape[2], length, replace=False))])
 
     def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
+        return _as_draws(self._stored())
+
+    def _stored(self) -> Array:
         if self._sampler is None:
             raise FitError(self.warnings[0])
-        return _as_draws(self._draws)
+        return self._draws
 
     def log_bayes_factor(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
         """Against mu = 0, with its error: bridge sampling between the nuisance parameters of the two models."""
@@ -90,11 +92,12 @@ class SampledInference(Inference):
         if np.isinf(null.value[0]):
             return math.inf, 0.0
         grid = MuGrid(likelihood, self.prior, draws.reshape(len(draws), -1))
-        without = np.repeat(null.x[:, :, None], CHAINS, axis=1).repeat(draws.shape[2], axis=2)
+        without = np.repeat(null.x[:, :, None], draws.shape[1], axis=1).repeat(draws.shape[2], axis=2)
         if (~likelihood.parameters.fixed).sum() > 1:
             without = Sampler(Target(likelihood, None, null.x[:, 0]), rng, _Ticker()).more(draws.shape[2], rng)
         signal, none = (
-            np.clip(grid.log_ratios(x.reshape(len(x), -1)), -1e15, 1e15).reshape(CHAINS, -1) for x in (draws, without)
+            np.clip(grid.log_ratios(x.reshape(len(x), -1)), -1e15, 1e15).reshape(draws.shape[1], -1)
+            for x in (draws, without)
         )
         ends = min(signal.min(), none.min()) - 50, max(signal.max(), none.max()) + 50
         log_factor = brentq(lambda guess: expit(guess - signal).mean() - expit(none - guess).mean(), *ends, maxiter=500)
@@ -108,9 +111,19 @@ class SampledInference(Inference):
 
     def _converge(self, sampler: Sampler, precision: float) -> None:
         likelihood = self.likelihood
-        cost = 4000 + likelihood.yields.floats_per_point + len(likelihood.parameters) ** 2 / 20
+        size = len(likelihood.parameters)
+        cost = 5000 + (likelihood.yields.floats_per_point + 10 * size + size**2 / 20) * sampler.chains / 32
         budget = _BUDGET / cost * max(1.0, (DEFAULT_PRECISION / precision) ** 2)
+        if self.warnings:
+            budget /= 3  # more digits would not make a heavy tail's limit any safer
         sampler.run(_FIRST_ITERATIONS)
+        for _ in range(3):
+            diverges = sampler.divergences > _MAX_DIVERGENT / 2 * sampler.chains * sampler.iterations
+            creeps = bool(r_hat(sampler.draws).max() > _CREEPING_R_HAT)
+            if not (diverges or creeps) or sampler.gradients > budget / 5:
+                break
+            sampler.take_more_care(smaller_steps=diverges, longer_trajectories=creeps)
+            sampler.run(_FIRST_ITERATIONS)
         while True:
             self._draws = sampler.draws
             self.posterior = self._posterior_of_mu()
@@ -135,13 +148,13 @@ class SampledInference(Inference):
                 f"{likelihood.parameters.names[disagreement.argmax()]!r}): the posterior may have several peaks "
                 "or be improper, and its numbers cannot be trusted"
             )
-        if (divergent := sampler.divergences / (CHAINS * sampler.iterations)) > _MAX_DIVERGENT:
+        if (divergent := sampler.divergences / (sampler.chains * sampler.iterations)) > _MAX_DIVERGENT:
             found.append(
                 f"{divergent:.1%} of the sampler's trajectories diverged, so it may have missed a narrow part "
                 "of the posterior, and the quoted error may be too small"
             )
         median, far = self.posterior.ppf([0.5, 0.999])
-        if not self.warnings and far - median > 6 * (limit - median):
+        if not self.warnings and far - median > 6 * (limit - median) and far > 3 * limit:
             found.append(
                 f"the posterior is heavy-tailed (its 99.9% quantile is {far / limit:.0f} times the 95% limit), "
                 "so its mean and standard deviation say little"

@@ -12,17 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepcount.arrays import Array
+from hepcount.arrays import Array, batches
 from hepcount.bayes.priors import Prior
+from hepcount.bayes.reference import effective_information
 from hepcount.model.curvature import fisher_matrix
 from hepcount.model.fitting import minimise
 from hepcount.model.likelihood import Likelihood
-from hepcount.model.parameters import MU
+from hepcount.model.parameters import MU, Kind
 
 _FACTORS = (1, 2, 4, 10, 30, 100, 1e3, 1e4)
 #: Less probability than this in a factor of e, beside the bulk's, cannot move a limit.
 _HARMLESS = 2e-4
 _DECISIVE = 3e-3
+_SAFE_SIGMAS = 3.0
 
 
 class Tail(NamedTuple):
@@ -54,14 +56,32 @@ def inspect_tail(likelihood: Likelihood, prior: Prior, mode: Array) -> Tail:
             "uncertainties, which leaves a heavy tail with no end, so there is no mean and no limit. Use the "
             "reference prior or a proper one",
         )
-    if len(shares) > _FACTORS.index(100) + 1:
+    distance = _distance_to_no_signal(likelihood)
+    if len(shares) > _FACTORS.index(100) + 1 or distance < _SAFE_SIGMAS:
+        how = f"vanish at about {distance:.1f} sigma" if distance < _SAFE_SIGMAS else "all but vanish"
         return Tail(
             False,
-            f"the posterior is heavy-tailed with the {prior.description}: the signal can all but vanish within "
-            "its uncertainties. Its mean and high quantiles depend on how far the sampler went; prefer the "
-            "reference prior or a proper one",
+            f"the posterior is heavy-tailed with the {prior.description}: the signal can {how} within its "
+            "uncertainties, so the limit rests on the tails of those and of the prior. Compare priors before "
+            "you quote it",
         )
     return Tail(False, None)
+
+
+def _distance_to_no_signal(likelihood: Likelihood) -> float:
+    """In sigmas of the linear systematics, to where the bins that measure mu expect no signal."""
+    parameters, yields = likelihood.parameters, likelihood.yields
+    is_linear = np.isin(parameters.kind, (Kind.NORMAL, Kind.CORRELATED)) & ~parameters.fixed
+    is_linear[np.setdiff1d(yields.norm_parameters, yields.shape_parameters)] = False
+    rows = np.flatnonzero(is_linear)
+    weights = effective_information(likelihood, np.array([likelihood.mu_scale]))[1][:, 0]
+    nominal, losses = weights @ likelihood.signal, np.zeros(len(rows))
+    for part in batches(len(rows), yields.floats_per_point):
+        for side in (-1, 1):
+            x = np.repeat(parameters.prior_mean[:, None], part.stop - part.start, axis=1)
+            x[rows[part], np.arange(x.shape[1])] += side * parameters.sigma[rows[part]]
+            losses[part] = np.maximum(losses[part], nominal - weights @ yields.signal_and_background(x)[0])
+    return float(nominal / np.linalg.norm(losses)) if losses.any() and nominal > 0 else math.inf
 
 
 def _log_volume(likelihood: Likelihood, x: Array) -> float:

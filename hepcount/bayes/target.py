@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 from hepcount.arrays import Array
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.split import log_sum
+from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import InputError
 from hepcount.model.curvature import fisher_matrix, inverse, reduce_parameters
 from hepcount.model.likelihood import Likelihood
@@ -37,6 +40,7 @@ class Target:
 
     def __init__(self, likelihood: Likelihood, prior: Prior | None, mode: Array) -> None:
         self._likelihood, self._prior, parameters = likelihood, prior, likelihood.parameters
+        self.floats_per_point = likelihood.yields.floats_per_point + 10 * len(parameters)
         varies = ~parameters.fixed
         varies[MU] = prior is not None
         ties = parameters.equalities[len(parameters.simplices) :]
@@ -55,21 +59,7 @@ class Target:
         self._has_walls = np.isfinite(parameters.upper).any() or len(ties) > 0
         self.centre, self.root = self._normal_approximation(mode)
         if prior is not None:
-            self._table = np.log(self._width[0, 0]) + np.arange(-14, np.log1p(mode[MU] / self._width[0, 0]) + 6, 0.02)
-            cuts = np.log([cut for cut in prior._cuts if cut > 0])
-            self._table = np.union1d(
-                self._table,
-                np.interp(np.arange(0, len(cuts) - 1, 0.1), np.arange(len(cuts)), np.sort(cuts))
-                if len(cuts) > 1
-                else [],
-            )
-            self._table = self._table[np.append(True, np.diff(self._table) > 1e-12)]
-            with np.errstate(invalid="ignore"):
-                slopes = np.diff(prior._log_density(np.exp(self._table))) / np.diff(self._table)
-            self._table, self._slopes = (
-                (self._table[1:] + self._table[:-1]) / 2,
-                np.where(np.isfinite(slopes), slopes, 0),
-            )
+            self._table, self._slopes = _slope_table(prior, self._width[0, 0], mode[MU])
 
     def log_prior(self, state: State) -> Array:
         if self._prior is None:
@@ -119,12 +109,18 @@ class Target:
             gradient[rows] = by_log + values[rows] * (gauge / _GAUGE_WIDTH**2 - by_log.sum(axis=0))
         return State(u, x, energy, gradient, allowed)
 
-    def spread_over_mixtures(self, u: Array, rng: np.random.Generator) -> None:
-        """Start chains in every peak of a mixture, so that a failure to mix between them shows."""
+    def jumps(self, rng: np.random.Generator) -> Iterator[Callable[[State], tuple[State, Array]]]:
+        """Moves between the peaks of a mixture: each proposes a draw from it, with ln q(old) - ln q(new)."""
         for term in self._likelihood.constraints.mixtures:
-            row = np.searchsorted(self._reduction.free, term.index)
-            width = self._width[np.searchsorted(self._bounded, row), 0]
-            u[row] = _inverse_softplus(term.mixture.rvs(u.shape[1], seed=rng) / width + 1e-9)
+            yield partial(self._jump, term.index, term.mixture, rng)
+
+    def _jump(self, index: int, mixture: GammaMixture, rng: np.random.Generator, old: State) -> tuple[State, Array]:
+        row = np.searchsorted(self._reduction.free, index)
+        u, width = old.u.copy(), self._width[np.searchsorted(self._bounded, row), 0]
+        u[row] = _inverse_softplus(np.maximum(mixture.rvs(u.shape[1], seed=rng) / width, 1e-100))
+        new = self(u)
+        before, after = (mixture.logpdf(state.x[index]) + log_expit(state.u[row]) for state in (old, new))
+        return new, before - after
 
     def _normal_approximation(self, mode: Array) -> tuple[Array, Array]:
         """A centre near the mode but off the bounds, and a root of the Fisher matrix's inverse there."""
@@ -138,11 +134,9 @@ class Target:
         for row in np.flatnonzero((np.diag(fisher) == 0) & np.isinf(parameters.prior_std[free])):
             raise InputError(f"the free factor {parameters.names[free[row]]!r} multiplies nothing; remove it")
         floor = np.where(np.isinf(parameters.prior_std[free]), 1e-2, 1e-6) / likelihood.scales[free] ** 2
-        if self._prior is not None and self._prior._cuts:
-            floor[MU] = max(
-                floor[MU],
-                (10 / np.ptp([0.99 * min(self._prior._cuts), *self._prior._cuts])) ** 2 * self._prior._is_normalised,
-            )
+        if self._prior is not None and self._prior._is_normalised:
+            # The cuts of a distribution span up to 16 of its standard deviations.
+            floor[MU] += (10 / np.ptp(self._prior._cuts)) ** 2
         for rows in self._simplices:
             floor[rows] = 1.0
         covariance = inverse(fisher + np.diag(floor))
@@ -168,6 +162,17 @@ class Target:
         std = np.sqrt(np.diag(covariance))
         variances, directions = np.linalg.eigh(covariance / np.outer(std, std))
         return centre, std[:, None] * directions * np.sqrt(np.maximum(variances, 1e-15))
+
+
+def _slope_table(prior: Prior, width: float, best: float) -> tuple[Array, Array]:
+    """ln mu, and the slope of ln(prior) by it: over the likely range, and more finely between the prior's features."""
+    knots = np.log(width) + np.arange(-14, np.log1p(best / width) + 6, 0.02)
+    if len(cuts := np.log(np.unique(prior._cuts))) > 1:
+        knots = np.union1d(knots, np.linspace(cuts[:-1], cuts[1:], 11))
+    knots = knots[np.append(True, np.diff(knots) > 1e-12)]
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(prior._log_density(np.exp(knots))) / np.diff(knots)
+    return (knots[1:] + knots[:-1]) / 2, np.where(np.isfinite(slopes), slopes, 0.0)
 
 
 def _inverse_softplus(soft: Array) -> Array:

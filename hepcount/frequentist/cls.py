@@ -30,7 +30,7 @@ def cls_test(fits: ObservedFits, mu: float, method: str, stage: str, toys: int, 
     check_choice(stage, STAGES, "stage of the expected band")
     if check_choice(method, METHODS, "method") == "asymptotic":
         log_sb, log_b, expected = _asymptotic_tails(fits, stage, np.array([mu]))
-        description, warnings = _ASYMPTOTIC, fits.low_count_warnings(mu)
+        description, warnings = _ASYMPTOTIC, fits.asymptotic_warnings(mu)
     elif fits.lone_bin is not None:
         log_sb, log_b, expected = _summed_tails(fits.lone_bin, np.array([mu]))
         description, warnings = EXACT_SUM, ()
@@ -62,7 +62,7 @@ def cls_limit(fits: ObservedFits, cl: float, method: str, stage: str, toys: int,
         observed, expected = _asymptotic_limits(fits, cl, stage)
         if method == "toys":
             return cls_toys.cls_limit(fits, cl, stage, observed, expected, toys, seed, executor)
-        description, warnings = _ASYMPTOTIC, list(fits.low_count_warnings(expected[2]))
+        description, warnings = _ASYMPTOTIC, list(fits.asymptotic_warnings(expected[2]))
         tails = partial(_asymptotic_tails, fits, stage)
     if math.isinf(max(observed, *expected)):
         warnings.append("the signal can vanish within its uncertainties, so some of the limits are infinite")

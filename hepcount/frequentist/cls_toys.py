@@ -61,7 +61,7 @@ def cls_limit(
     wanted |= {(_OBSERVED, step) for step in (-1, 0, 1)}
     run = start_run(fits.likelihood, seed, "cls_limit", cl, stage)
     for _ in range(MAX_ROUNDS):
-        ensembles = {}
+        ensembles: dict[tuple[int, ...], Ensemble] = {}
         for point in sorted(wanted):
             ensembles |= _ensembles(fits, point, lattices.mu(*point), stage if point[0] == _BAND else "post-fit")
         run = run.extended(fits.likelihood, ensembles, toys, executor)

@@ -52,7 +52,7 @@ def find_crossing(
     inside, outside, start = np.zeros(len(origin)), np.full(len(origin), np.inf), best.x.copy()
     last = Minimum(*(part.copy() for part in best))
     at_boundary, converged = room <= 0, room <= 0
-    active = np.flatnonzero(~converged)
+    active, is_forbidden = np.flatnonzero(~converged), np.zeros(len(origin), dtype=bool)
     for attempt in range(_MAX_ROUNDS):
         if not len(active):
             break
@@ -81,9 +81,13 @@ def find_crossing(
         close = np.abs(root - goal) < np.sqrt(tolerance) * 0.1 * np.minimum(goal, 1)
         proposal = np.where(trusted, np.minimum(newton, 5 * here), np.where(close, here, fallback))
         ended = below & ((here == room[active]) | (here > _FARTHEST * (scale + np.abs(origin[active]))))
-        done = ended | (close & trusted) | (np.abs(root - goal) < tolerance) | (high - low < tolerance * low)
-        distance[active] = np.minimum(proposal, room[active])
-        at_boundary[active], converged[active] = ended, done & fits.converged
+        is_narrow = high - low < tolerance * np.maximum(low, 1e-3 * np.minimum(scale, np.abs(origin[active])))
+        done = ended | (close & trusted) | (np.abs(root - goal) < tolerance) | is_narrow
+        is_forbidden[active] = np.where(below, is_forbidden[active], np.isinf(root))
+        # A negative signal can empty a bin before the profile has risen: that is a boundary too.
+        walled = is_narrow & is_forbidden[active] & ~close
+        distance[active] = np.where(ended, room[active], np.where(walled, low, np.minimum(proposal, room[active])))
+        at_boundary[active], converged[active] = ended | walled, done & fits.converged
         # A fit that failed gives an upper bound on the rise, which still tells when a point is inside.
         active = active[~done & (fits.converged | below | (attempt < 8))]
-    return Crossing(np.where(at_boundary, bound, origin + side * distance), at_boundary, converged, last)
+    return Crossing(np.where(distance == room, bound, origin + side * distance), at_boundary, converged, last)

@@ -87,7 +87,7 @@ def feldman_cousins(fits: ObservedFits, cl: float, toys: int, seed: int, executo
             allowed = last_allowed(p, 1 - cl)
             if allowed == len(steps) - 1 and (side > 0 or lattice.mu(steps[-1]) > 0):
                 wanted.add(steps[-1] + side)
-            elif allowed == 0 and abs(steps[1]) > 1:
+            elif allowed == 0 and len(steps) > 1 and abs(steps[1]) > 1:
                 wanted.add(steps[1] - side)
         if not wanted:
             break

@@ -13,6 +13,7 @@ from hepcount.frequentist.minuit import refit
 from hepcount.model.fitting import minimise
 from hepcount.model.likelihood import Data, Likelihood
 from hepcount.model.newton import TOLERANCE, Minimum
+from hepcount.model.parameters import MU
 
 
 def fit(
@@ -29,6 +30,9 @@ def fit(
     for column in np.flatnonzero(~found.converged):
         held = {index: float(found.x[index, column]) for index in fix}
         found.put([column], refit(likelihood, data.take([column]), found.x[:, column], held))
+    if MU not in fix:
+        # What rounding leaves of a best fit on the boundary.
+        found.x[MU, found.x[MU] < min(1e-9 * likelihood.mu_scale, 1e-7 / np.abs(likelihood.signal).sum())] = 0.0
     return found
 
 

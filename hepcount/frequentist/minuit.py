@@ -14,7 +14,7 @@ from hepcount.model.fitting import minimise
 from hepcount.model.likelihood import Data, Likelihood
 from hepcount.model.newton import Minimum, penalised
 
-#: With more one-bin parameters than this, Minuit gets a cost in which they are already profiled.
+#: With more one-bin parameters than this, they are profiled inside Minuit's cost.
 _MAX_LOCAL = 50
 _WALL_STIFFNESS = 1e6
 _FORBIDDEN = 1e30
@@ -24,20 +24,36 @@ class Deviance:
     """-2 ln L of the parameters that Minuit varies; `shown` are always among those.
 
     One of each set of fractions, and any systematic that others determine, is computed from the rest.
+    With `profile_others`, Newton steps take care of all parameters but the `shown` ones. With `rescale`,
+    Minuit sees each parameter in units of its rough width, as its limits work badly far from 1.
     """
 
-    def __init__(self, likelihood: Likelihood, data: Data, x: Array, shown: Sequence[int] = ()) -> None:
-        self._likelihood, self._data, self._x = likelihood, data, x[:, None].copy()
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        data: Data,
+        x: Array,
+        shown: Sequence[int] = (),
+        *,
+        profile_others: bool = False,
+        rescale: bool = True,
+    ) -> None:
+        self.likelihood, self._data, self._x = likelihood, data, x[:, None].copy()
         parameters, local = likelihood.parameters, likelihood.jacobian.local
-        is_listed = np.ones(len(parameters), dtype=bool)
-        is_listed[local] = len(local) <= _MAX_LOCAL
+        is_listed = np.full(len(parameters), not profile_others)
+        is_listed[local] &= len(local) <= _MAX_LOCAL
         is_listed[list(shown)] = True
         self._is_profiled = not is_listed.all()
         # What is computed from the rest should be far from its bound, which Minuit cannot see.
         preference = np.minimum(x - parameters.lower, likelihood.scales) + 1e-3 * likelihood.scales
         preference[list(shown)] *= 1e-9
-        self._reduction = reduce_parameters(is_listed, parameters.equalities, parameters.equality_values, preference)
+        inner = (parameters.equalities * ~is_listed).any(axis=1)
+        ties, values = parameters.equalities[~inner], parameters.equality_values[~inner]
+        self._reduction = reduce_parameters(is_listed, ties, values, preference)
         self.listed: Array = self._reduction.free
+        self.units: Array = likelihood.scales[self.listed] if rescale else np.ones(len(self.listed))
+        self.start: Array = x[self.listed]
+        self.steps: Array = (likelihood.scales if profile_others else _steps(likelihood, x))[self.listed]
         self._last: tuple[bytes, float, Array] = (b"", 0.0, x)
 
     def __call__(self, values: Array) -> float:
@@ -47,60 +63,65 @@ class Deviance:
         return self._evaluate(values)[2]
 
     def point(self, values: Any) -> Array:
-        """All parameters (P, 1), given those that Minuit lists."""
+        """All parameters (P, 1), given Minuit's values."""
+        return self._solve(values)[0]
+
+    def _solve(self, values: Any) -> tuple[Array, Minimum | None]:
         x = self._x.copy()
-        x[self.listed, 0] = values
+        x[self.listed, 0] = self.units * values
         self._reduction.complete(x)
-        if self._is_profiled:
-            held = np.concatenate([self.listed, self._reduction.tied])
-            return minimise(self._likelihood, self._data, fix=dict(zip(held, x[held, 0], strict=True)), start=x).x
-        return x
+        if not self._is_profiled:
+            return x, None
+        held = np.concatenate([self.listed, self._reduction.tied])
+        inner = minimise(self.likelihood, self._data, fix=dict(zip(held, x[held, 0], strict=True)), start=x)
+        return inner.x, inner
 
     def _evaluate(self, values: Array) -> tuple[bytes, float, Array]:
-        key = values.tobytes()
+        key = np.asarray(values).tobytes()
         if key != self._last[0]:
-            likelihood, tied = self._likelihood, self._reduction.tied
+            likelihood, tied = self.likelihood, self._reduction.tied
             with np.errstate(all="ignore"):
-                x = self.point(values)
-                value, gradient = penalised(likelihood, x, self._data, _WALL_STIFFNESS)[:2]
+                x, inner = self._solve(values)
+                if inner is None:
+                    value, gradient = penalised(likelihood, x, self._data, _WALL_STIFFNESS)[:2]
+                else:
+                    value, gradient = inner.value, inner.slope
             if len(tied):
                 scales = likelihood.scales[tied, None]
                 beyond = np.minimum(x[tied] - likelihood.parameters.lower[tied, None], 0) / scales
                 value += 0.5 * _WALL_STIFFNESS * (beyond**2).sum()
                 gradient[tied] += _WALL_STIFFNESS * beyond / scales
             if value[0] < _FORBIDDEN:
-                self._last = (key, 2 * float(value[0]), 2 * self._reduction.project(gradient)[:, 0])
+                self._last = (key, 2 * float(value[0]), 2 * self.units * self._reduction.project(gradient)[:, 0])
             else:
                 self._last = (key, _FORBIDDEN, np.zeros(len(values)))
         return self._last
 
 
-def run_migrad(
-    likelihood: Likelihood, data: Data, x: Array, *, shown: Sequence[int] = (), fix: Sequence[int] = ()
-) -> tuple[Minuit, Deviance]:
-    """Migrad from the point x (P,), with starting steps from the diagonal of the Fisher matrix."""
-    parameters, cost = likelihood.parameters, Deviance(likelihood, data, x, [*shown, *fix])
-    listed = cost.listed
-    minuit = Minuit(cost, x[listed], grad=cost.gradient, name=[parameters.names[i] for i in listed])
+def run_migrad(cost: Deviance, fix: Sequence[int] = ()) -> Minuit:
+    """Migrad from the cost's own point, with starting steps from the diagonal of the Fisher matrix."""
+    parameters, names = cost.likelihood.parameters, [cost.likelihood.parameters.names[i] for i in cost.listed]
+    minuit = Minuit(cost, cost.start / cost.units, grad=cost.gradient, name=names)
     minuit.errordef = Minuit.LEAST_SQUARES
-    minuit.errors = _steps(likelihood, x)[listed]
-    for row, index in enumerate(listed):
+    minuit.errors = cost.steps / cost.units
+    for row, (index, unit) in enumerate(zip(cost.listed, cost.units, strict=True)):
         if np.isfinite([parameters.lower[index], parameters.upper[index]]).any():
-            minuit.limits[row] = (parameters.lower[index], parameters.upper[index])
+            minuit.limits[row] = (parameters.lower[index] / unit, parameters.upper[index] / unit)
         if parameters.fixed[index] or index in fix:
             minuit.fixed[row] = True
     minuit.tol = 0.01
     minuit.strategy = 0
     if minuit.nfit:
         minuit.migrad(iterate=2)
-    return minuit, cost
+    return minuit
 
 
 def refit(likelihood: Likelihood, data: Data, x: Array, fix: Mapping[int, float]) -> Minimum:
     """One fit by Migrad, for when Newton's steps have failed; they then add the last digits if they can."""
     start = x.copy()
     start[list(fix)] = list(fix.values())
-    minuit, cost = run_migrad(likelihood, data, start, fix=list(fix))
+    cost = Deviance(likelihood, data, start, list(fix))
+    minuit = run_migrad(cost, list(fix))
     point, value = cost.point(minuit.values), cost(np.array(minuit.values)) / 2
     polished = minimise(likelihood, data, fix=fix, start=point)
     if polished.converged[0] and polished.value[0] <= value + 1e-4:

@@ -16,6 +16,8 @@ from hepcount.model.parameters import MU
 STAGES = ("post-fit", "pre-fit")
 #: With fewer events than this where the signal is, asymptotic limits are off by about 5% or more.
 _FEWEST_EVENTS = 5.0
+#: The events that a measurement of the signal's fractions needs, for the same purpose.
+_WELL_MEASURED = 30.0
 
 
 class ObservedFits:
@@ -53,8 +55,14 @@ class ObservedFits:
             float(likelihood.background[bins[0]]),
         )
 
-    def low_count_warnings(self, mu: float, *, in_data_too: bool = True) -> tuple[str, ...]:
+    def asymptotic_warnings(self, mu: float, *, in_data_too: bool = True) -> tuple[str, ...]:
         """Asymptotic formulae need events where it matters: bins are weighted as the test of mu weighs them."""
+        fractions, parameters = self.likelihood.signal_fractions, self.likelihood.parameters
+        if fractions is not None and parameters.rate[fractions.index[0]] < _WELL_MEASURED:
+            return (
+                "asymptotic formulae do not hold for a signal whose fractions are hardly known, since mu = 0 "
+                "leaves them undefined; use method='toys'",
+            )
         parts = self.likelihood.yields.signal_and_background(self.truth(0.0, "post-fit")[:, None])
         signal, background = (np.maximum(part[:, 0], 0) for part in parts)
         weights = np.log1p(min(mu, 1e6 * self.likelihood.mu_scale) * signal / np.maximum(background, 1e-3))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from hepcount.frequentist.minuit import Deviance, refit, run_migrad
 from hepcount.model.fitting import minimise
 from hepcount.model.likelihood import Likelihood
 from hepcount.model.newton import Minimum
-from hepcount.model.parameters import MU
+from hepcount.model.parameters import MU, Kind
 from hepcount.model.quantities import Quantity, support_of
 from hepcount.tables import Printable, Table, format_level, format_number
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 
 #: Minos and the Newton steps agree if their ends differ by less than this share of the error.
 _AGREEMENT = 0.03
+_MAX_FOR_MINOS, _MAX_FOR_SECOND_OPINION = 12, 200
 _BY_MINOS = "Minos"
 _BY_NEWTON = "profile likelihood by Newton steps, as Minos did not converge"
 
@@ -61,14 +64,19 @@ class Profile(Printable):
     """The maximum-likelihood fit, and intervals from the profile likelihood and Wilks' theorem.
 
     Migrad starts where Newton steps end, and the same steps polish the ends that Minos finds, which
-    are otherwise good to a few parts in a thousand. Nothing is computed before it is asked for.
+    are otherwise good to a few parts in a thousand. With over 12 nuisance parameters, Minos works on a
+    cost in which those steps have profiled them. Nothing is computed before it is asked for.
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
         self._ends: dict[tuple[int, float, int], _End] = {}
-        self._engines: dict[int, tuple[Minuit, Deviance]] = {}
-        self._minos_runs: dict[tuple[int, float], Any] = {}
+        self._engines: dict[tuple[int, ...], tuple[Minuit, Deviance]] = {}
+        self._minos_runs: dict[tuple[int, float, bool], Any] = {}
+        #: Whether Newton steps profile the other parameters for Minos: in turn, until Minos converges.
+        self._ways = (
+            (False, True) if 1 < len(likelihood.parameters) <= 1 + _MAX_FOR_MINOS else (len(likelihood.parameters) > 1,)
+        )
 
     @property
     def best(self) -> float:
@@ -87,10 +95,9 @@ class Profile(Printable):
         Its cost is the deviance. One of each set of fractions is computed from the others, and where
         there are over 50 one-bin parameters they are profiled inside the cost; neither is listed.
         """
-        minuit, _ = run_migrad(self._likelihood, self._likelihood.data, self._minimum.x[:, 0])
+        minuit = run_migrad(Deviance(self._likelihood, self._likelihood.data, self._minimum.x[:, 0], rescale=False))
         minuit.strategy = 1
-        minuit.migrad()
-        if minuit.valid:
+        if minuit.migrad().hesse().valid:
             minuit.minos("mu")
         return minuit
 
@@ -136,14 +143,17 @@ class Profile(Printable):
         """Minuit's closed contour of two parameters at the two-dimensional level `cl`, as (points, 2)."""
         shown = [self._position(x), self._position(y)]
         cl, size = check_cl(cl), check_integer(size, "size", minimum=4)
-        minuit, _ = run_migrad(self._likelihood, self._likelihood.data, self._minimum.x[:, 0], shown=shown)
-        if x == y or not {x, y} <= set(minuit.parameters):
-            raise InputError(f"{x!r} determines {y!r}, so the two have no contour")
-        minuit.strategy = 1
-        points = minuit.mncontour(x, y, cl=cl, size=size) if minuit.migrad().valid else []
-        if len(points) < size:
-            raise FitError(f"Minuit could not follow the {format_level(cl)} contour of {x!r} and {y!r}")
-        return frozen(points)
+        if x == y:
+            raise InputError(f"a contour needs two different parameters, not {x!r} twice")
+        for profile_others in self._ways:
+            minuit, cost = self._engine(self._minimum.x, shown, profile_others)
+            if not {x, y} <= set(minuit.parameters):
+                raise InputError(f"{x!r} determines {y!r}, so the two have no contour")
+            minuit.strategy = 1
+            points = minuit.mncontour(x, y, cl=cl, size=size) if minuit.migrad().valid else []
+            if len(points) >= size:
+                return frozen(points * cost.units[[minuit.var2pos[x], minuit.var2pos[y]]])
+        raise FitError(f"Minuit could not follow the {format_level(cl)} contour of {x!r} and {y!r}")
 
     def _table(self) -> Table:
         interval = self.interval()
@@ -166,11 +176,18 @@ class Profile(Printable):
     def _minimum(self) -> Minimum:
         likelihood = self._likelihood
         found = fit_or_raise(likelihood)
-        minuit, cost = self._engines[MU] = run_migrad(likelihood, likelihood.data, found.x[:, 0])
+        minuit, cost = self._engine(found.x, [MU], self._ways[0])
         if minuit.fval is not None and minuit.fval / 2 < found.value[0] - 1e-3:
             found = fit_or_raise(likelihood, start=cost.point(minuit.values))
+            self._engines.clear()
         if np.isinf(found.value[0]):
             raise FitError("no values of the parameters give the observed counts a probability above zero")
+        if ((likelihood.parameters.kind == Kind.FREE) & ~likelihood.parameters.fixed)[1:].any():
+            nearby = found.x[MU, 0] + np.array(
+                [0.05 * likelihood.mu_scale, -0.05 * found.x[MU, 0] or likelihood.mu_scale]
+            )
+            if minimise(likelihood, fix={MU: nearby}, start=found.x).value.min() < found.value[0] + 1e-9:
+                warn("free factors can imitate the signal, so the best fit is one of many equally good ones")
         return found
 
     def _position(self, parameter: str) -> int:
@@ -203,7 +220,8 @@ class Profile(Printable):
 
     def _find_end(self, index: int, z: float, side: int) -> _End:
         likelihood, best = self._likelihood, self._minimum
-        name, guess = likelihood.parameters.names[index], self._minos(index, z, side)
+        name, guesses = likelihood.parameters.names[index], self._minos(index, z, side)
+        guess = next(guesses, None)
         origin = best
         for _ in range(3):
             start = None if guess is None else np.array([guess])
@@ -213,16 +231,17 @@ class Profile(Printable):
             if not found.converged[0]:
                 raise FitError(f"the profile likelihood of {name!r} could not be followed to {z:.3g} sigma")
             end, error = float(found.value[0]), abs(found.value[0] - best.x[index, 0])
-            agrees = guess is not None and abs(guess - end) <= _AGREEMENT * error + 1e-6 * likelihood.scales[index]
-            if agrees or found.at_boundary[0]:
-                break
-            # The two differ: see whether Migrad, or a fresh start, finds a deeper valley at this end.
-            fresh = minimise(likelihood, fix={index: end})
-            other = min(
-                fresh,
-                refit(likelihood, likelihood.data, found.last.x[:, 0], {index: end}),
-                key=lambda f: f.value[0],
+            allowed = _AGREEMENT * error + 1e-6 * likelihood.scales[index]
+            agrees = guess is not None and (
+                found.at_boundary[0] or any(abs(g - end) <= allowed for g in chain([guess], guesses))
             )
+            if found.at_boundary[0] or (agrees and likelihood.yields.is_linear):
+                break
+            # See whether a fresh start, or Migrad if the two differ, finds a deeper valley at this end.
+            others = [minimise(likelihood, fix={index: end})]
+            if not agrees and len(likelihood.parameters) <= _MAX_FOR_SECOND_OPINION:
+                others.append(refit(likelihood, likelihood.data, found.last.x[:, 0], {index: end}))
+            other = min(others, key=lambda fit: fit.value[0])
             if other.value[0] > best.value[0] + z**2 / 2 - 1e-3:
                 break
             origin = other._replace(value=best.value)
@@ -230,18 +249,22 @@ class Profile(Printable):
             warn(f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite")
         return _End(end, bool(found.at_boundary[0]), agrees or bool(found.at_boundary[0]))
 
-    def _minos(self, index: int, z: float, side: int) -> float | None:
-        """Where Minos puts this end, or None if it fails."""
-        likelihood = self._likelihood
-        name = likelihood.parameters.names[index]
-        if (index, z) not in self._minos_runs:
-            if index not in self._engines:
-                self._engines[index] = run_migrad(likelihood, likelihood.data, self._minimum.x[:, 0], shown=[index])
-            minuit = self._engines[index][0]
-            minuit.errordef = z**2
-            is_ready = minuit.valid and name in minuit.parameters
-            self._minos_runs[index, z] = minuit.minos(name).merrors[name] if is_ready else None
-        error = self._minos_runs[index, z]
-        if error is None or not (error.upper_valid if side > 0 else error.lower_valid):
-            return None
-        return float(error.min + (error.upper if side > 0 else error.lower))
+    def _engine(self, x: Array, shown: list[int], profile_others: bool) -> tuple[Minuit, Deviance]:
+        key = (*shown, profile_others)
+        if key not in self._engines:
+            cost = Deviance(self._likelihood, self._likelihood.data, x[:, 0], shown, profile_others=profile_others)
+            self._engines[key] = run_migrad(cost), cost
+        return self._engines[key]
+
+    def _minos(self, index: int, z: float, side: int) -> Iterator[float]:
+        """Where Minos puts this end, for each cost on which it converges."""
+        name = self._likelihood.parameters.names[index]
+        for profile_others in self._ways:
+            minuit, cost = self._engine(self._minimum.x, [index], profile_others)
+            if (key := (index, z, profile_others)) not in self._minos_runs:
+                minuit.errordef = z**2
+                is_ready = minuit.valid and name in minuit.parameters
+                self._minos_runs[key] = minuit.minos(name).merrors[name] if is_ready else None
+            error = self._minos_runs[key]
+            if error is not None and (error.upper_valid if side > 0 else error.lower_valid):
+                yield float(error.min + (error.upper if side > 0 else error.lower)) * cost.units[error.number]

@@ -86,7 +86,7 @@ def significance(
             return _from_toys(mu, stage, run.extended(likelihood, ensembles, toys, executor))
         z = np.sqrt(q0)
         p, description = ndtr(-z), "asymptotic formula for the statistic q0"
-        warnings = fits.low_count_warnings(max(fits.best.x[MU, 0], likelihood.mu_scale), in_data_too=False)
+        warnings = fits.asymptotic_warnings(max(fits.best.x[MU, 0], likelihood.mu_scale), in_data_too=False)
     if math.isinf(z[0]):
         warnings = ("some events are in bins that expect no background at all, so the significance is infinite",)
     return Significance(

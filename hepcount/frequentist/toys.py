@@ -146,13 +146,17 @@ def toy_statistics(likelihood: Likelihood, data: Data, ensemble: Ensemble) -> tu
         best = fit(likelihood, data, start=start, tolerance=_FIT_TOLERANCE)
         return 2 * best.value, best.converged
     conditional = fit(likelihood, data, fix={MU: ensemble.mu}, start=start, tolerance=_FIT_TOLERANCE)
-    # Starting from the conditional fit, the free one can only be better.
-    best = fit(likelihood, data, start=conditional.x, tolerance=_FIT_TOLERANCE)
-    with np.errstate(invalid="ignore"):
-        rise = 2 * np.maximum(conditional.value - best.value, 0)
-    if ensemble.statistic == "limit":
-        rise[best.x[MU] >= ensemble.mu] = 0.0
-    return rise, conditional.converged & best.converged & ~np.isnan(rise)
+    rise, converged = np.zeros(data.size), conditional.converged.copy()
+    # Where the likelihood still grows with mu, the best fit lies above it and q-tilde is zero.
+    is_above = (ensemble.statistic == "limit") & (conditional.slope[MU] < 0) & np.isfinite(conditional.value)
+    if len(rest := np.flatnonzero(~is_above)):
+        # Starting from the conditional fit, the free one can only be better.
+        best = fit(likelihood, data.take(rest), start=conditional.x[:, rest], tolerance=_FIT_TOLERANCE)
+        with np.errstate(invalid="ignore"):
+            rise[rest] = 2 * np.maximum(conditional.value[rest] - best.value, 0)
+        rise[rest[(ensemble.statistic == "limit") & (best.x[MU] >= ensemble.mu)]] = 0.0
+        converged[rest] &= best.converged
+    return rise, converged & ~np.isnan(rise)
 
 
 def _tally(ensemble: Ensemble, batch: ToyBatch) -> Tally:

@@ -163,7 +163,7 @@ class Channel:
         )
 
     def _total(self, *, is_signal: bool) -> Array:
-        parts = [process.nominal for process in self._processes if process.is_signal == is_signal]
+        parts = [process.scaled_nominal for process in self._processes if process.is_signal == is_signal]
         return frozen(sum(parts, np.zeros(self._binning.size)))
 
 

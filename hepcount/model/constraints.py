@@ -7,7 +7,6 @@ their digits at any number of events.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import logsumexp
 
 from hepcount.arrays import Array
 from hepcount.distributions.mixture import GammaMixture
@@ -43,21 +42,21 @@ def poisson_draws(rng: np.random.Generator, mean: Array) -> Array:
 class _MixtureTerm:
     """A mixture's constraint: the density of ln b, as for one Gamma. Toys shift it along ln b."""
 
-    def __init__(self, index: int, mixture: GammaMixture) -> None:
+    def __init__(self, index: int, mixture: GammaMixture, peak: float) -> None:
         self.index, self.mixture = index, mixture
         self._shapes = np.array([[part.shape] for part in mixture.components])
         self._rates = np.array([[part.rate] for part in mixture.components])
         peaks = np.array([[part.logpdf(part.mean()) + np.log(part.mean())] for part in mixture.components])
         with np.errstate(divide="ignore"):
             self._heights = np.log(mixture.weights)[:, None] + peaks
-        self._heights -= self._heights.max()
+        self._heights -= mixture.logpdf(peak) + np.log(peak)
 
     def __call__(self, x: Array, shift: Array) -> tuple[Array, Array, Array]:
         """The term, its slope, and the shape of the components that matter at x."""
         b = np.maximum(x, TINY)
         expected = self._rates * b * np.exp(-shift)
         logs = self._heights - (expected - self._shapes + self._shapes * np.log(self._shapes / expected))
-        total = logsumexp(logs, axis=0)
+        total = np.logaddexp.reduce(logs, axis=0)
         shares = np.exp(logs - total)
         slope = (shares * (expected - self._shapes)).sum(axis=0) / b
         return np.where(x > 0, -total, np.inf), slope, (shares * self._shapes).sum(axis=0)
@@ -72,7 +71,7 @@ class Constraints:
         self._precision = parameters.sigma[self._normal, None] ** -2.0
         self._rate = parameters.rate[self._poisson, None]
         self.mixtures = [
-            _MixtureTerm(int(index), mixture)
+            _MixtureTerm(int(index), mixture, parameters.nominal[index])
             for index in parameters.of_kind(Kind.MIXTURE)
             if (mixture := parameters.members[index].mixture) is not None
         ]

@@ -78,9 +78,6 @@ def _descend_from_anywhere(likelihood: Likelihood, x: Array, data: Data, fixed: 
         second.converged[np.isinf(second.value) & np.isinf(found.value[retry])] = True
         better = second.converged | (second.value < found.value[retry])
         found.put(retry[better], second.take(better))
-    # A wall that would not give way: some bin's total stays negative.
-    if (likelihood.signal < 0).any():
-        found.value[likelihood.yields.total(found.x).min(axis=0) < -1e-4] = np.inf
     return found
 
 

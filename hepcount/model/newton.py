@@ -195,9 +195,17 @@ class _Descent:
     def _within_bounds(self, x: Array) -> Array:
         parameters = self.likelihood.parameters
         bounded = np.minimum(np.maximum(x, parameters.lower[:, None]), parameters.upper[:, None])
+        for simplex in parameters.simplices:
+            # Rounding must not add up to fractions whose sum drifts from one.
+            is_held = self.fixed[simplex.index, 0]
+            rows, room = simplex.index[~is_held], np.maximum(1 - x[simplex.index[is_held]].sum(axis=0), 0)
+            bounded[rows] *= room / np.maximum(bounded[rows].sum(axis=0), TINY)
         return np.where(self.fixed, x, bounded)
 
     def _record(self, found: Minimum, which: Array, x: Array, value: Array, slope: Array, converged: Any) -> None:
+        # A bin that stays negative under the stiffest wall cannot be saved by any parameter.
+        is_forbidden = (self.point.violation.min(axis=0) < -1e-7) & (self.stiffness >= _LAST_STIFFNESS)
+        value = np.where(is_forbidden, np.inf, value)
         fits = Minimum(self._within_bounds(x[:, which]), value[which], converged, slope[:, which])
         found.put(self.columns[which], fits)
 

@@ -63,22 +63,27 @@ def _solve(likelihood: Likelihood, model: Quadratic, held: Array, forced: Array)
     """Eliminate the local parameters bin by bin, which leaves a dense system in the wide ones."""
     jacobian = likelihood.jacobian
     wide, local = jacobian.wide, jacobian.local
-    weights, right = model.weights, -model.gradient[wide]
-    if len(local):
-        freedom = ~held[local] / model.curvature[local]
-        alone = forced[local] - freedom * model.gradient[local]
-        weights = weights / (1 + weights * (jacobian.local_to_bins @ (model.local**2 * freedom)))
-        drift = jacobian.local_to_bins @ (model.local * alone)
-        right = right - (model.wide * (weights * drift)).sum(axis=1)
-    wide_step, wide_slope = _solve_wide(likelihood, model, weights, right, held[wide], forced[wide])
     if not len(local):
-        return wide_step, wide_slope
+        return _solve_wide(likelihood, model, model.weights, -model.gradient, held, forced)
+    to_bins, where = jacobian.local_to_bins, jacobian.local_bin
+    freedom = ~held[local] / model.curvature[local]
+    reach = model.local**2 * freedom
+    bin_reach = to_bins @ reach
+    # A weakly constrained parameter's step would be the difference of two huge numbers. Taking the gradient
+    # of each bin's freest parameter out of all of them first leaves nothing to cancel.
+    is_freest = reach > 0.5 * bin_reach[where]
+    common = to_bins @ np.where(is_freest, model.gradient[local] / model.local, 0.0)
+    own = ~is_freest * (model.gradient[local] - model.local * common[where])
+    softening = 1 / (1 + model.weights * bin_reach)
+    tension = softening * (common + model.weights * (to_bins @ (model.local * (forced[local] - freedom * own))))
+    weights, right = model.weights * softening, -model.gradient[wide] - (model.wide * (tension - common)).sum(axis=1)
+
     step, slope = np.empty(held.shape), np.empty(held.shape)
-    step[wide], slope[wide] = wide_step, wide_slope
-    tension = weights * ((model.wide * wide_step[:, None]).sum(axis=0) + drift)
-    pull = model.local * tension[jacobian.local_bin]
-    step[local] = local_step = alone - freedom * pull
-    slope[local] = model.gradient[local] + model.curvature[local] * local_step + pull
+    step[wide], slope[wide] = _solve_wide(likelihood, model, weights, right, held[wide], forced[wide])
+    tension += weights * (model.wide * step[wide][:, None]).sum(axis=0)
+    pull = own + model.local * tension[where]
+    step[local] = local_step = forced[local] - freedom * pull
+    slope[local] = pull + model.curvature[local] * local_step
     return step, slope
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+from scipy.special import softmax
 
 from hepcount.arrays import Array
 from hepcount.checks import check_choice
@@ -109,6 +110,9 @@ class Parameters:
         measured = np.where(self.rate > 0, self.auxiliary / np.where(self.rate > 0, self.rate, 1.0), self.auxiliary)
         is_measured = ((self.rate > 0) | np.isin(self.kind, (Kind.NORMAL, Kind.CORRELATED))) & ~self.fixed
         self.nominal = np.where(is_measured, np.clip(measured, self.lower, self.upper), self.nominal)
+        for index in self.of_kind(Kind.MIXTURE):
+            if (mixture := self.members[index].mixture) is not None:
+                self.nominal[index] = _peak_in_logarithm(mixture)
         #: The shape of the Gamma prior, for parameters of the Poisson kind.
         self.prior_shape: Array = self.auxiliary + (self.prior_power + 1)
         self.prior_mean, self.prior_std = self._prior_moments()
@@ -144,6 +148,9 @@ class Parameters:
     def _prior_moments(self) -> tuple[Array, Array]:
         """Before any cut at a bound. A free parameter gets its nominal value and an infinite width."""
         mean = self.nominal.copy()
+        for index in self.of_kind(Kind.MIXTURE):
+            if (mixture := self.members[index].mixture) is not None:
+                mean[index] = mixture.mean()
         std = np.where(self.kind == Kind.FREE, np.inf, self.sigma)
         gamma = (self.kind == Kind.POISSON) & (self.rate > 0) & ~self.fixed
         mean[gamma] = self.prior_shape[gamma] / self.rate[gamma]
@@ -161,3 +168,17 @@ class Parameters:
         for row, (index, weights, _) in zip(matrix, rows, strict=True):
             row[index] = weights
         return matrix, np.array([value for *_, value in rows])
+
+
+def _peak_in_logarithm(mixture: GammaMixture) -> float:
+    """Where a mixture's constraint term peaks: a fixed-point iteration from the mean of each component."""
+    parts = mixture.components
+    shapes, rates = np.array([(part.shape, part.rate) for part in parts]).T
+    peaks = shapes / rates
+    for _ in range(200):
+        logs = np.log(mixture.weights + 1e-300)[:, None] + [part.logpdf(peaks) for part in parts]
+        shares = softmax(logs, axis=0)
+        peaks, before = shapes @ shares / (rates @ shares), peaks
+        if np.allclose(peaks, before, rtol=1e-10, atol=0):
+            break
+    return float(peaks[np.argmax(mixture.logpdf(peaks) + np.log(peaks))])

@@ -56,6 +56,12 @@ class Process:
     #: Factors that are parameters, each with one entry for each bin.
     scales: tuple[tuple[Parameter | None, ...], ...] = ()
 
+    @property
+    def scaled_nominal(self) -> Array:
+        """With the factors that a file starts at other values than 1."""
+        factors = [[1.0 if parameter is None else parameter.nominal for parameter in scale] for scale in self.scales]
+        return np.asarray(self.nominal * np.prod(factors, axis=0))
+
     def single_bin(self, index: int) -> Process:
         one = slice(index, index + 1)
         return replace(

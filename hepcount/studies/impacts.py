@@ -123,7 +123,9 @@ def impacts(
         )
         for name, rows in members.items()
     }
-    boundary = " The best fit rests on mu = 0, where it cannot move down" * bool(fits.best.x[MU, 0] == 0)
+    method = f"posterior: {inference.prior.description}, {draws.method}. Profile: refits"
+    if fits.best.x[MU, 0] == 0:
+        method += ". The best fit rests on mu = 0, where it cannot move down"
     return Impacts(
         parameters=dict(
             sorted(found.items(), key=lambda item: -max(abs(item[1].up), abs(item[1].down), abs(item[1].posterior)))
@@ -131,7 +133,7 @@ def impacts(
         groups=dict(sorted(by_group.items(), key=lambda item: -item[1].profile)),
         profile_total=total,
         posterior_total=float(inference.posterior.std()),
-        method=f"posterior: {inference.prior.description}, {draws.method}. Profile: refits{'.' * bool(boundary)}{boundary}",
+        method=method,
         warnings=inference.warnings,
     )
 
