@@ -171,8 +171,8 @@ def _span_of_answers(answers: Iterable[Answer]) -> Span:
     numbers = [
         number
         for one in answers
-        for number in (one.upper_limit, *(one.interval or ()), *(one.expected or ()))
-        if math.isfinite(number)
+        for number in (one.upper_limit, one.estimate, *(one.interval or ()), *(one.expected or ()))
+        if number is not None and math.isfinite(number)
     ]
     low, high = min(numbers, default=0.0), max(numbers, default=0.0) or 1.0
     margin = 0.08 * ((high - low) or high)
@@ -189,9 +189,12 @@ def _draw_answers(canvas: Canvas, ax: Axes, comparison: Comparison, span: Span) 
         if answer.expected is not None:
             expected = np.repeat(np.minimum(answer.expected, span[1])[:, None], 2, axis=1)
             band = draw_band(canvas, ax, y + np.array([-0.32, 0.32]), expected, colour, is_upright=True, owner=name)
+            band[0] = band[0][0], "Expected (post-fit)"
         if answer.interval is not None and math.isfinite(answer.interval.lower):
             ends = np.minimum(list(answer.interval), edge)
             canvas.keep("interval", ax.plot(ends, [y, y], color=colour, solid_capstyle="butt")[0], name)
+            if math.isinf(answer.interval.upper):
+                ax.plot(edge, y, ">", color=colour)
         if answer.estimate is not None and math.isfinite(answer.estimate):
             canvas.keep("estimate", ax.plot(answer.estimate, y, "o", color=colour)[0], name)
         if math.isfinite(answer.upper_limit):

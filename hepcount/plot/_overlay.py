@@ -161,7 +161,7 @@ def _legend(ax: Axes, overlay: Overlay, texts: list[Bbox]) -> Legend:
 
 def _make_room(ax: Axes, boxes: list[Bbox], keep_range: bool) -> None:
     """Raise the top of the y range until all that is drawn passes below the boxes."""
-    frame, gap = ax.bbox, 0.5 * mpl.rcParams["font.size"] * ax.figure.dpi / 72
+    frame, gap = ax.bbox, 0.8 * mpl.rcParams["font.size"] * ax.figure.dpi / 72
     outlines = [] if keep_range else list(_outlines(ax))
     stretch = 1.0
     for box in boxes:

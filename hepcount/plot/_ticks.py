@@ -65,7 +65,7 @@ def make_logarithmic(ax: Axes, letter: str, highest: float = math.inf) -> None:
     elif high < 200 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(FuncFormatter(_short_number))
-    elif low >= 1e-3 and high <= 1e4:
+    elif low >= 1e-3 and high <= 300:
         axis.set_major_formatter(FuncFormatter(_short_number))
     axis.set_minor_formatter(NullFormatter())
 

@@ -194,8 +194,10 @@ def _frame_y(ax: Axes, panel: Panel, widths: Array, errors: Array, log: bool) ->
         ax.set_ylim(bottom - 0.04 * tops.max() * (bottom < 0), 1.08 * tops.max())
         return
     shown = np.concatenate([panel.total / widths, panel.observed / widths, [tops.max()]])
-    # Room below the smallest total for the processes that make it up.
-    bottom = max(shown[shown > 0].min() / 12, tops.max() * 1e-9)
+    # Room below the smallest total for the processes that make it up, unless they are negligible.
+    least = shown[shown > 0].min()
+    peaks = [peak for values in panel.backgrounds.values() if (peak := (values / widths).max()) > 0]
+    bottom = max(np.clip(min(peaks, default=least) / 3, least / 500, least / 10), tops.max() * 1e-9)
     ax.set_ylim(bottom, 2 * tops.max())
     make_logarithmic(ax, "y")
 
