@@ -74,7 +74,7 @@ class Result(Printable):
         """Draws of all parameters from their joint posterior.
 
         They are exact and independent where the posterior is exact, up to 20,000 events in bins with
-        a Gamma. Otherwise they come from the Markov chains.
+        several Gammas or a mixture. Otherwise they come from the Markov chains.
         """
         size = check_integer(size, "size", minimum=1)
         points = self._inference.draws(size, make_rng(seed)).x.transpose(0, 2, 1).reshape(len(self.parameters), -1)

@@ -9,7 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hepcount.distributions.interval import Interval
 
 _NOTE_WIDTH = 100
 
@@ -99,6 +102,16 @@ def format_level(cl: float) -> str:
     distance = 100 * min(cl, 1 - cl)
     decimals = max(1, 1 - _exponent(distance, 2)) if distance > 0 else 1
     return f"{100 * cl:.{decimals}f}".rstrip("0").rstrip(".") + "%"
+
+
+def format_ends(interval: Interval, scale: float | None = None) -> str:
+    """'[0 (boundary), 3.92]', rounded to `scale` or else to the half width."""
+    scale = scale or (interval.upper - interval.lower) / 2
+    ends = (interval.lower, interval.lower_at_boundary), (interval.upper, interval.upper_at_boundary)
+    lower, upper = (
+        format_number(end, scale) + " (boundary)" * (at_boundary and math.isfinite(end)) for end, at_boundary in ends
+    )
+    return f"[{lower}, {upper}]"
 
 
 def plural(count: float, noun: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from hepcount.arrays import Array
 from hepcount.bayes.target import State, Target
 from hepcount.errors import FitError
+from hepcount.progress import progress_bar
 
 _ACCEPTANCE = 0.8
 #: A quarter of a period decorrelates a normal; skewed tails need a little more.
@@ -18,14 +19,14 @@ _TRAJECTORY = 1.9
 _MAX_STEPS = 200
 _WARM_UP_STAGES = (8, 12, 16, 22)
 _MAX_EXTRA_STAGES = 5
-_STORED_FLOATS = 20_000_000
+STORED_FLOATS = 20_000_000
 
 
 class Sampler:
     """Chains that have been warmed up, and the draws so far."""
 
-    def __init__(self, target: Target, rng: np.random.Generator, tick: Callable[[], object]) -> None:
-        self._target, self._rng, self._tick = target, rng, tick
+    def __init__(self, target: Target, rng: np.random.Generator, tick: Callable[[], object] | None = None) -> None:
+        self._target, self._rng, self.tick = target, rng, tick
         # Python's overhead rules a small model, so further chains come almost free.
         self.chains = 32 * min(max(500 // target.floats_per_point, 1), 8)
         self._root, self._length = target.root, _TRAJECTORY
@@ -49,7 +50,7 @@ class Sampler:
                 self.iterations += 1
                 if self.iterations % self._thinning == 0:
                     self._stored.append(self._state.x)
-                if len(self._stored) * self._state.x.size > _STORED_FLOATS:
+                if len(self._stored) * self._state.x.size > STORED_FLOATS:
                     self._stored, self._thinning = self._stored[1::2], 2 * self._thinning
 
     def take_more_care(self, *, smaller_steps: bool, longer_trajectories: bool) -> None:
@@ -62,7 +63,8 @@ class Sampler:
         """Further draws from a copy of the chains, which leaves these as they are."""
         other, draws = copy.copy(self), []
         other._rng = rng
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), progress_bar("sampling", iterations, "steps") as bar:
+            other.tick = bar.update
             for _ in range(iterations):
                 other._transition()
                 draws.append(other._state.x)
@@ -162,7 +164,8 @@ class Sampler:
             state, log_odds = jump(self._state)
             is_taken = state.allowed & (np.log(rng.random(self.chains)) < self._state.energy - state.energy + log_odds)
             self._accept(is_taken, state, self._log_prior)
-        self._tick()
+        if self.tick is not None:
+            self.tick()
         is_sound = error < 1000
         return chance, blocked & is_sound, ~is_sound & ~starved
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from hepcount.arrays import Array
 from hepcount.bayes.conditional import MuGrid
-from hepcount.bayes.hmc import Sampler, r_hat
+from hepcount.bayes.hmc import STORED_FLOATS, Sampler, r_hat
 from hepcount.bayes.inference import Draws, Inference
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
@@ -27,6 +27,8 @@ from hepcount.progress import progress_bar
 MAX_PARAMETERS = 2000
 DEFAULT_PRECISION = 0.005
 _FIRST_ITERATIONS = 64
+#: The limit needs few draws; the densities of other quantities need at least these.
+_SUMMARY_DRAWS = 20_000
 _MAX_R_HAT, _CREEPING_R_HAT = 1.05, 1.12
 _MAX_DIVERGENT = 0.02
 #: About a minute at the default precision. Work is counted, not timed, so that a seed always repeats.
@@ -55,14 +57,14 @@ class SampledInference(Inference):
         tail = inspect_tail(likelihood, prior, mode)
         self.warnings = () if tail.warning is None else (tail.warning,)
         self._sampler: Sampler | None = None
-        self._bar = _Ticker()
+        self._for_summaries: Draws | None = None
         if tail.is_improper:
             self.posterior, self.description = Improper(), "nothing was sampled"
             return
-        with progress_bar("sampling", None, "steps") as self._bar.bar:
-            self._sampler = sampler = Sampler(Target(likelihood, prior, mode), rng, self._bar)
+        with progress_bar("sampling", None, "steps") as bar:
+            self._sampler = sampler = Sampler(Target(likelihood, prior, mode), rng, bar.update)
             self._converge(sampler, precision)
-        self._bar.bar = None
+        sampler.tick = None
         self.description = f"Hamiltonian Monte Carlo, {sampler.chains} chains of {sampler.iterations:,} draws"
 
     def draws(self, size: int, rng: np.random.Generator) -> Draws:
@@ -75,7 +77,10 @@ class SampledInference(Inference):
         return _as_draws(self._draws[..., np.sort(rng.choice(self._draws.shape[2], length, replace=False))])
 
     def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
-        return _as_draws(self._stored())
+        wanted = min(size, _SUMMARY_DRAWS, STORED_FLOATS // len(self.likelihood.parameters))
+        if self._for_summaries is None:
+            self._for_summaries = self.draws(max(wanted, self._stored()[MU].size), rng)
+        return self._for_summaries
 
     def _stored(self) -> Array:
         if self._sampler is None:
@@ -94,7 +99,7 @@ class SampledInference(Inference):
         grid = MuGrid(likelihood, self.prior, draws.reshape(len(draws), -1))
         without = np.repeat(null.x[:, :, None], draws.shape[1], axis=1).repeat(draws.shape[2], axis=2)
         if (~likelihood.parameters.fixed).sum() > 1:
-            without = Sampler(Target(likelihood, None, null.x[:, 0]), rng, _Ticker()).more(draws.shape[2], rng)
+            without = Sampler(Target(likelihood, None, null.x[:, 0]), rng).more(draws.shape[2], rng)
         signal, none = (
             np.clip(grid.log_ratios(x.reshape(len(x), -1)), -1e15, 1e15).reshape(draws.shape[1], -1)
             for x in (draws, without)
@@ -166,16 +171,6 @@ class SampledInference(Inference):
             raise FitError("the sampler did not move, so there is no posterior to report")
         grid = MuGrid(self.likelihood, self.prior, self._draws.reshape(len(self._draws), -1))
         return grid.posterior(self._draws) if grid.is_useful else Empirical(self._draws[MU], (0.0, math.inf), "sampled")
-
-
-class _Ticker:
-    """Advances a progress bar while there is one."""
-
-    bar: object = None
-
-    def __call__(self) -> None:
-        if self.bar is not None:
-            self.bar.update()  # type: ignore[attr-defined]
 
 
 def _as_draws(x: Array) -> Draws:

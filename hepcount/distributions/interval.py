@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hepcount.tables import format_level, format_number, plain
+from hepcount.tables import format_ends, format_level, plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +53,3 @@ class Interval:
         """The fields, ready for strict JSON."""
         fields: dict[str, Any] = plain(asdict(self))
         return fields
-
-
-def format_ends(interval: Interval, scale: float | None = None) -> str:
-    """'[0 (boundary), 3.92]', rounded to `scale` or else to the half width."""
-    scale = scale or (interval.upper - interval.lower) / 2
-    lower = format_number(interval.lower, scale) + " (boundary)" * interval.lower_at_boundary
-    upper = format_number(interval.upper, scale) + " (boundary)" * interval.upper_at_boundary
-    return f"[{lower}, {upper}]"

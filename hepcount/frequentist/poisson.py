@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln
+from scipy.special import gammaincc, gammaln
 
 from hepcount.arrays import Array
 from hepcount.distributions.gamma_functions import gamma_cdf
@@ -19,7 +19,9 @@ def at_most(n: ArrayLike, mean: ArrayLike) -> Array:
     """P(N <= n), good to about 1e-15 in absolute terms; zero for n below zero."""
     shape, x = np.broadcast_arrays(np.asarray(n, dtype=float) + 1, np.asarray(mean, dtype=float))
     positive = np.maximum(shape, 1.0)
-    return np.where(shape > 0, 1 - gamma_cdf(x, positive, positive), 0.0)
+    # scipy's own function is quicker, but loses digits in the tails of very large counts.
+    below = gammaincc(positive, x) if positive.max() < 1e5 else 1 - gamma_cdf(x, positive, positive)
+    return np.where(shape > 0, below, 0.0)
 
 
 def log_at_most(n: float, mean: float) -> float:

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from hepcount.arrays import Array, frozen
 from hepcount.checks import ONE_SIGMA, as_floats, check_cl, check_integer
-from hepcount.distributions.interval import Interval, format_ends
+from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError, InputError, warn
 from hepcount.frequentist.crossing import find_crossing
 from hepcount.frequentist.fits import fit_or_raise
@@ -25,7 +25,7 @@ from hepcount.model.likelihood import Likelihood
 from hepcount.model.newton import Minimum
 from hepcount.model.parameters import MU, Kind
 from hepcount.model.quantities import Quantity, support_of
-from hepcount.tables import Printable, Table, format_level, format_number
+from hepcount.tables import Printable, Table, format_ends, format_level, format_number
 
 if TYPE_CHECKING:
     from iminuit import Minuit
@@ -150,9 +150,11 @@ class Profile(Printable):
             if not {x, y} <= set(minuit.parameters):
                 raise InputError(f"{x!r} determines {y!r}, so the two have no contour")
             minuit.strategy = 1
-            points = minuit.mncontour(x, y, cl=cl, size=size) if minuit.migrad().valid else []
-            if len(points) >= size:
-                return frozen(points * cost.units[[minuit.var2pos[x], minuit.var2pos[y]]])
+            # iminuit's second algorithm is slower, but can follow a contour along a boundary.
+            for experimental in (False, True) if minuit.migrad().valid else ():
+                points = minuit.mncontour(x, y, cl=cl, size=size, experimental=experimental)
+                if len(points) >= size and np.isfinite(points).all():
+                    return frozen(points * cost.units[[minuit.var2pos[x], minuit.var2pos[y]]])
         raise FitError(f"Minuit could not follow the {format_level(cl)} contour of {x!r} and {y!r}")
 
     def _table(self) -> Table:

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hepcount.checks import ONE_SIGMA, check_cl
-from hepcount.distributions.interval import format_ends
 from hepcount.errors import FitError
 from hepcount.plot._canvas import AxesLike, Canvas, Drawing, Layout, expect, open_canvas
 from hepcount.plot._curves import (
@@ -27,7 +26,7 @@ from hepcount.plot._curves import (
 from hepcount.plot._overlay import BACKDROP, Entry, Overlay
 from hepcount.plot._style import BAYESIAN, FREQUENTIST, GUIDE, Options
 from hepcount.plot._text import name_text
-from hepcount.tables import format_level
+from hepcount.tables import format_ends, format_level
 
 if TYPE_CHECKING:
     from hepcount.distributions.interval import Interval

@@ -12,7 +12,7 @@ import numpy as np
 from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.priors import NAMED_PRIORS
 from hepcount.checks import check_choice, check_cl, check_integer
-from hepcount.distributions.interval import Interval, format_ends
+from hepcount.distributions.interval import Interval
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import InputError
 from hepcount.frequentist.cls import cls_limit
@@ -24,7 +24,7 @@ from hepcount.model.variants import with_known_backgrounds
 from hepcount.records import Record, warning_notes
 from hepcount.studies.repetitions import name_priors
 from hepcount.studies.summary import describe_data
-from hepcount.tables import Table, format_level, format_measurement, format_number
+from hepcount.tables import Table, format_ends, format_level, format_measurement, format_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,12 +9,21 @@ from typing import Any
 
 from hepcount.bayes.inference import Inference
 from hepcount.checks import check_cl
-from hepcount.distributions.interval import Interval, format_ends
+from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError
 from hepcount.frequentist.profile import Profile
 from hepcount.model.likelihood import Likelihood
 from hepcount.records import warning_notes
-from hepcount.tables import Printable, Table, format_level, format_measurement, format_number, plain, plural
+from hepcount.tables import (
+    Printable,
+    Table,
+    format_ends,
+    format_level,
+    format_measurement,
+    format_number,
+    plain,
+    plural,
+)
 from hepcount.version import FORMAT_VERSION, __version__
 
 

@@ -67,11 +67,11 @@ class Yields(Printable, Mapping[str, ChannelYields]):
     def __len__(self) -> int:
         return len(self._channels)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the data over the stacked yields; see `hepcount.plot.yields`."""
         from hepcount import plot
 
-        return plot.yields(self, **options)
+        return plot.yields(self, ax=ax, **options)
 
     def _table(self) -> Table:
         header = ("channel", "observed", "total", "signal", "background")
