@@ -9,6 +9,7 @@ from concurrent.futures import BrokenExecutor
 from itertools import islice
 from typing import Any, TypeVar
 
+from hepcount.blas import one_blas_thread
 from hepcount.errors import FitError, InputError
 from hepcount.progress import progress_bar
 
@@ -20,8 +21,8 @@ _IN_FLIGHT = 1024
 
 def run_tasks(tasks: Sequence[Callable[[], Outcome]], executor: Any, description: str) -> Iterator[Outcome]:
     """The tasks' results, in order. Each task brings its own seed, so it may run anywhere, and twice."""
-    with progress_bar(description, len(tasks), "batches") as bar:
-        for outcome in (task() for task in tasks) if executor is None else _submitted(tasks, executor):
+    with progress_bar(description, len(tasks), "batches") as bar, one_blas_thread():
+        for outcome in map(_call, tasks) if executor is None else _submitted(tasks, executor):
             bar.update()
             yield outcome
 
@@ -35,7 +36,8 @@ def check_executor(executor: Any) -> None:
 
 
 def _call(task: Callable[[], Outcome]) -> Outcome:
-    return task()
+    with one_blas_thread():
+        return task()
 
 
 def _submitted(tasks: Sequence[Callable[[], Outcome]], executor: Any) -> Iterator[Outcome]:

@@ -8,6 +8,7 @@ from functools import partial
 
 import pytest
 from models import one_channel, three_bins, with_systematics
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import hepcount as hc
 from hepcount.parallel import run_tasks
@@ -41,6 +42,14 @@ def processes(count):
 def test_concurrent_futures(serial, make):
     with make() as executor:
         assert everything(executor) == serial
+
+
+def test_the_users_blas_threads_come_back_after_concurrent_work():
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as executor:
+        before = threadpool_info()
+        inside = list(run_tasks([threadpool_info] * 30, executor, "test"))
+        assert {pool["num_threads"] for info in inside for pool in info if pool["user_api"] == "blas"} == {1}
+        assert threadpool_info() == before
 
 
 def test_a_prior_that_cannot_be_sent_and_a_pool_that_breaks_are_named():

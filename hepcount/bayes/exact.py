@@ -67,9 +67,9 @@ class ExactInference(Inference):
             self._draw(x[:, part], rng)
         return Draws(x.reshape(len(x), GROUPS, -1), f"{size:,} exact, independent draws")
 
-    def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
-        affordable = max(5000, int(1e8 / (1 + self._split_counts.sum())))
-        return super().draws_for_summaries(min(size, affordable), rng)
+    @property
+    def _affordable_draws(self) -> int:
+        return max(5000, int(1e8 / (1 + self._split_counts.sum())))
 
     def _scaled_posterior(self, factor: float) -> Density:
         """The posterior of ``factor * mu``."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hepcount.arrays import Array
+from hepcount.bayes.inference import MOST_FLOATS
 from hepcount.bayes.target import State, Target
 from hepcount.errors import FitError
 from hepcount.progress import progress_bar
@@ -19,7 +20,6 @@ _TRAJECTORY = 1.9
 _MAX_STEPS = 200
 _WARM_UP_STAGES = (8, 12, 16, 22)
 _MAX_EXTRA_STAGES = 5
-STORED_FLOATS = 20_000_000
 
 
 class Sampler:
@@ -50,7 +50,7 @@ class Sampler:
                 self.iterations += 1
                 if self.iterations % self._thinning == 0:
                     self._stored.append(self._state.x)
-                if len(self._stored) * self._state.x.size > STORED_FLOATS:
+                if len(self._stored) * self._state.x.size > MOST_FLOATS:
                     self._stored, self._thinning = self._stored[1::2], 2 * self._thinning
 
     def take_more_care(self, *, smaller_steps: bool, longer_trajectories: bool) -> None:

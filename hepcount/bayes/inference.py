@@ -19,6 +19,8 @@ from hepcount.model.quantities import Quantity, find_quantity, support_of, value
 
 #: Independent draws are dealt into this many groups, so that their errors come about like those of chains.
 GROUPS = 32
+#: The numbers that one set of draws may hold: 160 MB.
+MOST_FLOATS = 20_000_000
 
 
 class Draws(NamedTuple):
@@ -40,6 +42,7 @@ class Inference(ABC):
     description: str
     posterior: Distribution
     warnings: tuple[str, ...] = ()
+    _kept: tuple[int, Draws] | None = None
 
     def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
         self.likelihood, self.prior = likelihood, prior
@@ -49,8 +52,19 @@ class Inference(ABC):
         """At least `size` draws of all parameters."""
 
     def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
-        """About `size` draws if they are cheap, or else those at hand."""
-        return self.draws(min(size, 20_000_000 // len(self.likelihood.parameters)), rng)
+        """About `size` draws, or fewer if they are costly. They are kept, as one figure asks many times."""
+        size = min(size, self._affordable_draws, MOST_FLOATS // len(self.likelihood.parameters))
+        if self._kept is None or self._kept[0] != size:
+            self._kept = size, self.draws(max(size, self._draws_at_hand), rng)
+        return self._kept[1]
+
+    @property
+    def _affordable_draws(self) -> int:
+        return MOST_FLOATS
+
+    @property
+    def _draws_at_hand(self) -> int:
+        return 0
 
     def marginal(self, name: str, rng: np.random.Generator) -> Distribution:
         quantity = self._find(name)

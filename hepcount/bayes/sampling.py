@@ -10,12 +10,13 @@ from scipy.special import expit
 
 from hepcount.arrays import Array
 from hepcount.bayes.conditional import MuGrid
-from hepcount.bayes.hmc import STORED_FLOATS, Sampler, r_hat
+from hepcount.bayes.hmc import Sampler, r_hat
 from hepcount.bayes.inference import Draws, Inference
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
 from hepcount.bayes.tail import inspect_tail
 from hepcount.bayes.target import Target
+from hepcount.blas import one_blas_thread
 from hepcount.distributions.empirical import Empirical, chain_error
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import FitError, InputError
@@ -29,7 +30,7 @@ DEFAULT_PRECISION = 0.005
 _FIRST_ITERATIONS = 64
 #: The limit needs few draws; the densities of other quantities need at least these.
 _SUMMARY_DRAWS = 20_000
-_MAX_R_HAT, _CREEPING_R_HAT = 1.05, 1.12
+_MAX_R_HAT, _CREEPING_R_HAT = 1.05, 1.2
 _MAX_DIVERGENT = 0.02
 #: About a minute at the default precision. Work is counted, not timed, so that a seed always repeats.
 _BUDGET = 1.2e9
@@ -50,6 +51,7 @@ class SampledInference(Inference):
     #: False if the chains never came to agree.
     is_sound = True
 
+    @one_blas_thread()
     def __init__(self, likelihood: Likelihood, prior: Prior, rng: np.random.Generator, precision: float) -> None:
         super().__init__(likelihood, prior)
         check_sampler_size(likelihood, "for draws at so many events")
@@ -57,7 +59,6 @@ class SampledInference(Inference):
         tail = inspect_tail(likelihood, prior, mode)
         self.warnings = () if tail.warning is None else (tail.warning,)
         self._sampler: Sampler | None = None
-        self._for_summaries: Draws | None = None
         if tail.is_improper:
             self.posterior, self.description = Improper(), "nothing was sampled"
             return
@@ -67,6 +68,7 @@ class SampledInference(Inference):
         sampler.tick = None
         self.description = f"Hamiltonian Monte Carlo, {sampler.chains} chains of {sampler.iterations:,} draws"
 
+    @one_blas_thread()
     def draws(self, size: int, rng: np.random.Generator) -> Draws:
         length = math.ceil(size / self._stored().shape[1])
         if self._sampler is not None and length > self._draws.shape[2]:
@@ -76,17 +78,20 @@ class SampledInference(Inference):
             )
         return _as_draws(self._draws[..., np.sort(rng.choice(self._draws.shape[2], length, replace=False))])
 
-    def draws_for_summaries(self, size: int, rng: np.random.Generator) -> Draws:
-        wanted = min(size, _SUMMARY_DRAWS, STORED_FLOATS // len(self.likelihood.parameters))
-        if self._for_summaries is None:
-            self._for_summaries = self.draws(max(wanted, self._stored()[MU].size), rng)
-        return self._for_summaries
+    @property
+    def _affordable_draws(self) -> int:
+        return _SUMMARY_DRAWS
+
+    @property
+    def _draws_at_hand(self) -> int:
+        return int(self._stored()[MU].size)
 
     def _stored(self) -> Array:
         if self._sampler is None:
             raise FitError(self.warnings[0])
         return self._draws
 
+    @one_blas_thread()
     def log_bayes_factor(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
         """Against mu = 0, with its error: bridge sampling between the nuisance parameters of the two models."""
         likelihood, draws = (

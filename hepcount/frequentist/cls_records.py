@@ -74,7 +74,7 @@ class CLs(Band):
 class CLsScan:
     """CLs at several `mu`: `observed` with its error, and `expected` as (5, len(mu)).
 
-    With toys, an entry is NaN where the toys at that mu say nothing about it.
+    With toys, an entry is NaN where that curve was not tested at that mu.
     """
 
     mu: Array

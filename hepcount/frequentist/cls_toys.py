@@ -172,10 +172,13 @@ def _limit_record(cl: float, stage: str, lattices: _Lattices, run: ToyRun) -> CL
 
 
 def _scan(near: tuple[Array, Array, Array], band: tuple[Array, Array, Array], stage: str) -> CLsScan:
-    """Both lattices together. Pre-fit toys say nothing about the observed CLs, nor post-fit ones about their band."""
-    mu, values, errors = (np.concatenate(parts, axis=-1) for parts in zip(near, band, strict=True))
-    if stage != "post-fit":
-        values[0, len(near[0]) :] = errors[0, len(near[0]) :] = values[1:, : len(near[0])] = np.nan
+    """Each curve from the lattice that made its limit; post-fit toys of the band extend the observed one."""
+    start = np.zeros(1), np.ones((6, 1)), np.zeros((6, 1))
+    mu, values, errors = (np.concatenate(parts, axis=-1) for parts in zip(start, near, band, strict=True))
+    is_near = (np.arange(len(mu)) > 0) & (np.arange(len(mu)) <= len(near[0]))
+    is_apart = (mu < 0.9 * near[0][0]) | (mu > 1.1 * near[0][-1])
+    is_observed = is_near | (mu == 0) | (is_apart & (stage == "post-fit"))
+    values[0, ~is_observed] = errors[0, ~is_observed] = values[1:, is_near] = np.nan
     order = np.argsort(mu)
     return CLsScan(
         mu=frozen(mu[order]),

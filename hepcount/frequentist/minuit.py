@@ -109,7 +109,6 @@ def run_migrad(cost: Deviance, fix: Sequence[int] = ()) -> Minuit:
             minuit.limits[row] = (parameters.lower[index] / unit, parameters.upper[index] / unit)
         if parameters.fixed[index] or index in fix:
             minuit.fixed[row] = True
-    minuit.tol = 0.01
     minuit.strategy = 0
     if minuit.nfit:
         minuit.migrad(iterate=2)

@@ -96,7 +96,7 @@ class Profile(Printable):
         there are over 50 one-bin parameters they are profiled inside the cost; neither is listed.
         """
         minuit = run_migrad(Deviance(self._likelihood, self._likelihood.data, self._minimum.x[:, 0], rescale=False))
-        minuit.strategy = 1
+        minuit.strategy, minuit.tol = 1, 0.01
         if minuit.migrad().hesse().valid:
             minuit.minos("mu")
         return minuit

@@ -7,6 +7,8 @@ count k at a mean that has a closed form, so an end is found with no grid of mu.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import xlog1py
 
@@ -17,6 +19,7 @@ from hepcount.frequentist.poisson import at_most
 _LOOK_AHEAD = np.arange(12)[:, None]
 
 
+@lru_cache(maxsize=4096)  # a coverage curve asks for the same counts at every mu
 def unified_interval(n: float, background: float, cl: float) -> tuple[float, float]:
     """The ends in signal events. As in the published tables, the upper end never rises with the background."""
     lower = 0.0

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from hepcount.arrays import Array, batches
+from hepcount.blas import one_blas_thread
 from hepcount.model.likelihood import Data, Likelihood
 from hepcount.model.newton import TOLERANCE, Minimum, descend, penalised
 from hepcount.model.parameters import MU
 
 
+@one_blas_thread()
 def minimise(
     likelihood: Likelihood,
     data: Data | None = None,

@@ -124,8 +124,8 @@ def impacts(
         for name, rows in members.items()
     }
     method = f"posterior: {inference.prior.description}, {draws.method}. Profile: refits"
-    if fits.best.x[MU, 0] == 0:
-        method += ". The best fit rests on mu = 0, where it cannot move down"
+    if min(min(impact.up, impact.down) for impact in found.values()) <= -fits.best.x[MU, 0]:
+        method += ". Shifts of the best fit end at the boundary mu = 0, which cuts some of them short"
     return Impacts(
         parameters=dict(
             sorted(found.items(), key=lambda item: -max(abs(item[1].up), abs(item[1].down), abs(item[1].posterior)))

@@ -21,9 +21,9 @@ def test_sbottom_limits(data_dir, name, expected, error):
 
 
 def test_one_lepton_limit(data_dir):
-    assert workspace(data_dir, "atlas_1Lbb_900_250").fit("flat").posterior.upper_limit() == pytest.approx(
-        3.042, rel=0.015
-    )
+    assert workspace(data_dir, "atlas_1Lbb_900_250").fit(
+        "flat", precision=0.003
+    ).posterior.upper_limit() == pytest.approx(3.042, rel=0.015)
 
 
 def test_a_signal_that_can_vanish_is_reported(data_dir):

@@ -129,6 +129,15 @@ def test_scan_and_contour_against_the_closed_form():
     np.testing.assert_allclose(rise, stats.chi2(2).ppf(0.9), rtol=0.02)
 
 
+def test_a_contour_of_two_fractions_follows_the_multinomial_likelihood():
+    counts = np.array([17, 19, 3])
+    channels = hc.Channel("l", counts, signal=[1, 1, 1]).split()
+    profile = hc.Fitter(channels, fractions=hc.Dirichlet.objective(3)).profile()
+    first, third = profile.contour("fraction[l_0]", "fraction[l_2]", 0.955).T
+    rise = 2 * np.log(counts / 39 / np.column_stack([first, 1 - first - third, third])) @ counts
+    np.testing.assert_allclose(rise, stats.chi2(2).ppf(0.955), rtol=0.02)
+
+
 def test_a_negative_signal_ends_the_interval_where_its_bin_is_empty():
     interval = one_channel([9, 0], [3, 1], [2, -0.5]).profile().interval()
     assert interval.upper == pytest.approx(2, abs=1e-4)

@@ -1,0 +1,1 @@
+"""Times against the peers, and growth with size. Run ``tox -e benchmarks``; docs/performance.md has the figures."""
