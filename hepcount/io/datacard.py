@@ -18,7 +18,7 @@ from hepcount.io.foreign import mark_asimov, parameter_name, process_name, restr
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
 from hepcount.model.channel import Channel
-from hepcount.model.modifiers import Norm, Scale, Shape
+from hepcount.model.modifiers import CombineNorm, Scale, Shape
 from hepcount.model.parameters import Kind, Parameter, gamma_parameter
 from hepcount.model.sample import Sample
 
@@ -108,7 +108,7 @@ class _Reader:
         for name, (down, up) in kappas.items():
             if not down == up == 1:
                 with located(column):
-                    process.modifiers.append(Norm(self._names[name], up=up, down=down))
+                    process.modifiers.append(CombineNorm(self._names[name], up=up, down=down))
         return process
 
     def _shapes_line(self, column: Column) -> Line | None:

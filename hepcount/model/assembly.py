@@ -12,6 +12,7 @@ from hepcount.arrays import Array
 from hepcount.errors import InputError, warn
 from hepcount.model.binning import Binning
 from hepcount.model.likelihood import Layout, ProcessInfo
+from hepcount.model.modifiers import Norm
 from hepcount.model.parameters import MU, Kind, NormalBlock, Parameter, Parameters, Simplex
 from hepcount.model.process import SHARED
 from hepcount.model.yields import NO_FACTOR, Cells, Variations
@@ -45,7 +46,7 @@ class Assembly:
         self._generated: set[str] = set()
         self._cell_count = 0
         self._cells: list[tuple[Array, Array, list[Array]]] = []
-        self._norms: list[tuple[int, int, float, float]] = []
+        self._norms: list[tuple[int, int, float, float, bool]] = []
         self._shapes: list[tuple[Array, ...]] = []
 
     def declare(self, parameter: Parameter) -> int:
@@ -107,7 +108,7 @@ class Assembly:
         name: str,
         nominal: Array,
         factors: Sequence[Array],
-        norms: Sequence[tuple[Parameter, float, float]] = (),
+        norms: Sequence[Norm] = (),
         shapes: Sequence[tuple[Parameter, Array, Array]] = (),
         *,
         is_signal: bool = False,
@@ -122,10 +123,10 @@ class Assembly:
         row, column = np.nonzero(moves)
         cell = self._cell_count + np.cumsum(filled) - 1
         self._shapes.append((varied[row], cell[column], up[row, column], down[row, column]))
-        for parameter, factor_up, factor_down in norms:
-            position = self.declare(parameter)
-            if filled.any() and not factor_up == factor_down == 1:
-                self._norms.append((position, process, factor_up, factor_down))
+        for norm in norms:
+            position = self.declare(norm._parameter)
+            if filled.any() and not norm._up == norm._down == 1:
+                self._norms.append((position, process, norm._up, norm._down, norm._is_combine))
         slots = [np.full(len(nominal), MU), *factors] if is_signal else factors
         used = [slot[filled] for slot in slots if (slot[filled] != NO_FACTOR).any()]
         self._cells.append((self.layout.offsets[channel] + np.flatnonzero(filled), nominal[filled], used))
@@ -143,13 +144,14 @@ class Assembly:
             for row, slot in enumerate(slots):
                 factors[row, start : start + len(bins)] = slot
             start += len(bins)
-        norms = np.reshape(self._norms, (-1, 4)).T
+        norms = np.reshape(self._norms, (-1, 5)).T
         return Cells(
             bin=np.concatenate([bins for bins, *_ in self._cells]),
             process=np.repeat(np.arange(len(self._cells)), [len(bins) for bins, *_ in self._cells]),
             nominal=np.concatenate([nominal for _, nominal, _ in self._cells]),
             factors=factors,
             norms=Variations(norms[0].astype(int), norms[1].astype(int), norms[2], norms[3]),
+            is_combine=norms[4] > 0,
             shapes=Variations(*map(np.concatenate, zip(*self._shapes, strict=True))),
         )
 

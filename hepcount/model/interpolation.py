@@ -1,4 +1,4 @@
-"""HistFactory's interpolation between the variations at -1 and +1 sigma, for batches of points."""
+"""Interpolation between the variations at -1 and +1 sigma, for batches of points."""
 
 from __future__ import annotations
 
@@ -23,6 +23,18 @@ def smooth_abs(alpha: Array) -> tuple[Array, Array]:
     square = inside * inside
     value = alpha * inside * (1.875 + square * (0.375 * square - 1.25))
     return value, inside * (3.75 + square * (2.25 * square - 5.0))
+
+
+class CombineFactors:
+    """Combine's lnN: as `NormFactors`, but the logarithm is joined smoothly, and within half a sigma."""
+
+    def __init__(self, up: Array, down: Array) -> None:
+        self._odd, self._even = np.log(up / down) / 2, np.log(up * down) / 2
+
+    def __call__(self, alpha: Array) -> tuple[Array, Array]:
+        size, slope = smooth_abs(2 * alpha)
+        exponent = self._odd.T @ alpha + self._even.T @ size / 2
+        return np.exp(np.minimum(exponent, 200.0)), self._odd[..., None] + self._even[..., None] * slope[:, None]
 
 
 class NormFactors:

@@ -114,7 +114,7 @@ class Likelihood:
     def fingerprint(self) -> str:
         """The same for the same model and data, so that only runs that belong together are merged."""
         parameters, cells = self.parameters, self.yields.cells
-        arrays = [*self.data, cells.bin, cells.nominal, cells.factors, *cells.norms, *cells.shapes]
+        arrays = [*self.data, cells.bin, cells.nominal, cells.factors, *cells.norms, cells.is_combine, *cells.shapes]
         arrays += [parameters.nominal, parameters.prior_std, parameters.prior_power, parameters.lower, parameters.upper]
         # Single precision, as the last digits differ between machines.
         arrays += [

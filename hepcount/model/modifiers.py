@@ -31,6 +31,8 @@ class Norm(Modifier):
     factor follows HistFactory's interpolation code 4: exponential outside one sigma, a polynomial inside.
     """
 
+    _is_combine = False
+
     def __init__(
         self, name: str, factor: float | None = None, *, up: float | None = None, down: float | None = None
     ) -> None:
@@ -51,6 +53,12 @@ class Norm(Modifier):
 
     def __repr__(self) -> str:
         return f"Norm({self.name!r}, up={self._up:g}, down={self._down:g})"
+
+
+class CombineNorm(Norm):
+    """A datacard's lnN, with Combine's own interpolation."""
+
+    _is_combine = True
 
 
 class Shape(Modifier):

@@ -51,7 +51,7 @@ class Process:
     untracked: bool = False
     gamma: GammaBins | None = None
     mixture: GammaMixture | None = None
-    norms: tuple[tuple[Parameter, float, float], ...] = ()
+    norms: tuple[Norm, ...] = ()
     shapes: tuple[tuple[Parameter, Array, Array], ...] = ()
     #: Factors that are parameters, each with one entry for each bin.
     scales: tuple[tuple[Parameter | None, ...], ...] = ()
@@ -121,7 +121,7 @@ def build_process(name: str, role: str, sample: Sample, binning: Binning) -> Pro
     scales: list[tuple[Parameter | None, ...]] = []
     for modifier in sample._modifiers:
         if isinstance(modifier, Norm):
-            norms.append((modifier._parameter, modifier._up, modifier._down))
+            norms.append(modifier)
         elif isinstance(modifier, Shape):
             up = finite_values(modifier._up, f"{modifier!r} up of {what}", binning)[0]
             down = finite_values(modifier._down, f"{modifier!r} down of {what}", binning)[0]

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from hepcount.arrays import Array, batches
-from hepcount.model.interpolation import NormFactors, smooth_abs
+from hepcount.model.interpolation import CombineFactors, NormFactors, smooth_abs
 from hepcount.model.parameters import MU
 
 #: Marks an unused slot in `Cells.factors`.
@@ -41,6 +41,8 @@ class Cells:
     factors: Array
     #: Factors on processes.
     norms: Variations
+    #: Which of those are interpolated as in Combine, not as in HistFactory.
+    is_combine: Array
     #: Differences from the nominal, on cells.
     shapes: Variations
 
@@ -86,12 +88,13 @@ class YieldModel:
 
         self.norm_parameters, row = np.unique(cells.norms.parameter, return_inverse=True)
         if len(row):
-            table = np.ones((2, len(self.norm_parameters), cells.process.max(initial=0) + 1))
-            table[:, row, cells.norms.target] = cells.norms.up, cells.norms.down
+            table = np.ones((2, 2, len(self.norm_parameters), cells.process.max(initial=0) + 1))
+            table[cells.is_combine.astype(int), :, row, cells.norms.target] = np.transpose(cells.norms[2:])
             # Processes with the same factors are evaluated once.
-            distinct, group = np.unique(table, axis=2, return_inverse=True)
-            self._norms = NormFactors(*distinct)
-            self._norm_group, self._norm_groups = group.ravel()[cells.process], distinct.shape[2]
+            distinct, group = np.unique(table, axis=3, return_inverse=True)
+            kinds = zip((NormFactors, CombineFactors), distinct, strict=True)
+            self._norms: list[Any] = [kind(*factors) for kind, factors in kinds if (factors != 1).any()]
+            self._norm_group, self._norm_groups = group.ravel()[cells.process], distinct.shape[3]
             self._to_norm_groups = linear_map(self._norm_group, every, 1.0, (self._norm_groups, count))
 
         self.shape_parameters, self._shape_row = np.unique(cells.shapes.parameter, return_inverse=True)
@@ -134,7 +137,9 @@ class YieldModel:
             even, shape_slopes = smooth_abs(alpha)
             base = base + self._shapes.T @ np.concatenate([alpha, even])
         if len(self.norm_parameters):
-            norm, norm_slopes = self._norms(x[self.norm_parameters])
+            (norm, norm_slopes), *others = (kind(x[self.norm_parameters]) for kind in self._norms)
+            for other, other_slopes in others:
+                norm, norm_slopes = norm * other, norm_slopes + other_slopes
             norm = norm[self._norm_group]
             base = base * norm
         factors = np.concatenate([x, np.ones((1, x.shape[1]))])[self.cells.factors]

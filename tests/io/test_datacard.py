@@ -58,9 +58,36 @@ def test_toy_cls_of_combines_manual(cards, card, limit, error):
     ("card", "best", "down", "up"),
     [("datacard-5-multi-signal", 1.481, 0.599, 0.664), ("templ_datacard_largeYields", 0.975, 0.083, 0.091)],
 )
-def test_best_fit_and_interval_ends_of_combines_records(cards, card, best, down, up):
+def test_best_fit_and_errors_of_combines_records(cards, card, best, down, up):
     profile = hc.load(cards / f"{card}.txt").profile()
-    assert (profile.best, *profile.interval()) == pytest.approx((best, best - down, best + up), rel=0.02)
+    lower, upper = profile.interval()
+    assert (profile.best, profile.best - lower, upper - profile.best) == pytest.approx((best, down, up), rel=0.02)
+
+
+def test_an_asymmetric_lnn_is_interpolated_as_in_combine(tmp_path):
+    card = tmp_path / "card.txt"
+    card.write_text(
+        "bin a\nobservation 9\nbin a a\nprocess s b\nprocess 0 1\nrate 1 2\nu lnN - 0.9/1.5\nk rateParam a b 4\n"
+    )
+    loaded = hc.load(card).channels[0]
+    assert loaded.background == [8]
+    # Beside a channel with HistFactory's interpolation of the same parameter, whose value is pyhf's.
+    own = hc.Channel("own", 1, background=hc.Sample(1, hc.Norm("u", up=1.3, down=0.8)))
+    likelihood = hc.Fitter([loaded, own])._likelihood
+    pulls = np.array([-2, -0.5, -0.2, 0.3, 0.5, 0.8])
+    x = np.repeat(likelihood.parameters.nominal[:, None], len(pulls), axis=1)
+    x[0], x[likelihood.parameters.position("u")] = 0, pulls
+    t = np.clip(2 * pulls, -1, 1)
+    log_kappa = (np.log(1.5 / 0.9) + np.log(1.5 * 0.9) * (3 * t**5 - 10 * t**3 + 15 * t) / 8) / 2
+    expected = likelihood.yields.total(x)
+    np.testing.assert_allclose(expected[0], 8 * np.exp(pulls * log_kappa))
+    np.testing.assert_allclose(expected[1, [0, 1, 4]], [0.64, 0.892275838, 1.138282599])
+    step = np.zeros((len(x), 1))
+    step[likelihood.parameters.position("u")] = 1e-6
+    numerical = (likelihood.half_deviance(x + step)[0] - likelihood.half_deviance(x - step)[0]) / 2e-6
+    np.testing.assert_allclose(
+        likelihood.half_deviance(x)[1][likelihood.parameters.position("u")], numerical, rtol=1e-6
+    )
 
 
 @NOT_WHOLE
