@@ -12,6 +12,9 @@ from hepcount.distributions.joint import JointDensity
 from hepcount.distributions.univariate import Distribution
 from hepcount.tables import format_measurement
 
+#: With this many draws under the narrow kernel, it and the wide one count equally.
+_ENOUGH_DRAWS = 1000
+
 
 def chain_error(per_chain: Array) -> Array:
     """The error of a mean over independent chains (the first axis), from their spread."""
@@ -83,10 +86,18 @@ def joint_from_draws(
     (x_edges, x_width), (y_edges, y_width) = (
         _grid(row, support, 120, smoothing) for row, support in zip(draws, supports, strict=True)
     )
-    counts = gaussian_filter(np.histogramdd(draws.T, bins=[x_edges, y_edges])[0], (x_width, y_width))
-    if on_simplex:
-        allowed = (x_edges[:-1, None] + y_edges[:-1] < 1).astype(float)
-        counts *= allowed / np.maximum(gaussian_filter(allowed, (x_width, y_width)), 0.2)
+    raw = np.histogramdd(draws.T, bins=[x_edges, y_edges])[0]
+    allowed = (x_edges[:-1, None] + y_edges[:-1] < (1 if on_simplex else np.inf)).astype(float)
+
+    def smoothed(values: Array, stretch: float) -> Array:
+        widths = stretch * x_width, stretch * y_width
+        return np.asarray(gaussian_filter(values, widths) * allowed / np.maximum(gaussian_filter(allowed, widths), 0.2))
+
+    # Where draws are few a wider kernel takes over. Smoothing the ratio to a first pass undoes its broadening.
+    pilot = smoothed(raw, 3.0)
+    wide = pilot * smoothed(raw / np.maximum(pilot, 1e-9) * allowed, 3.0)
+    trust = pilot / (pilot + _ENOUGH_DRAWS / (4 * np.pi * max(x_width * y_width, 0.1)))
+    counts = trust * smoothed(raw, 1.0) + (1 - trust) * wide
     return JointDensity(
         names=names,
         x_edges=x_edges,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -67,7 +68,7 @@ def read_axis(axis: Any, flow_bins: int) -> Axis:
         "label": label or name,
         "underflow": underflow,
         "overflow": flow_bins - underflow > 0,
-        "original": axis.__copy__() if is_boost else None,
+        "original": copy.deepcopy(axis) if is_boost else None,
     }
     is_integer_range = is_boost and traits.ordered and type(axis).__name__ != "Boolean"
     if categories is not None:
