@@ -103,6 +103,11 @@ class MuGrid:
         edges = np.linspace(self._u[0], self._u[-1], _SUBCELLS * (len(self._u) - 1) + 1)
         if edges[0] == 0:
             edges = np.concatenate([edges[4] * 0.8 ** np.arange(120, 0, -1), edges[4:]])
+        if len(cuts := np.unique(np.arcsinh(np.array(self._prior._cuts) / self._knee))) > 1:
+            # A narrow peak of the prior gets cells of its own.
+            finer = np.linspace(cuts[:-1], cuts[1:], 33).ravel()
+            edges = np.union1d(edges, finer[(finer > edges[2]) & (finer < edges[-1])])
+            edges = edges[np.append(True, np.diff(edges) > 1e-12 * edges[1:])]
         middles, mu = (edges[1:] + edges[:-1]) / 2, self._knee * np.sinh(edges)
         logs = self._prior._log_density(self._knee * np.sinh(middles)) + np.log(np.diff(mu))
         self._log_unit = float(logs.max())

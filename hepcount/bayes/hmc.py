@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hepcount.arrays import Array
 from hepcount.bayes.inference import MOST_FLOATS
+from hepcount.bayes.jumps import Jump
 from hepcount.bayes.target import State, Target
 from hepcount.errors import FitError
 from hepcount.progress import progress_bar
@@ -25,8 +26,10 @@ _MAX_EXTRA_STAGES = 5
 class Sampler:
     """Chains that have been warmed up, and the draws so far."""
 
-    def __init__(self, target: Target, rng: np.random.Generator, tick: Callable[[], object] | None = None) -> None:
-        self._target, self._rng, self.tick = target, rng, tick
+    def __init__(
+        self, target: Target, jumps: Sequence[Jump], rng: np.random.Generator, tick: Callable[[], object] | None = None
+    ) -> None:
+        self._target, self._jumps, self._rng, self.tick = target, jumps, rng, tick
         # Python's overhead rules a small model, so further chains come almost free.
         self.chains = 32 * min(max(500 // target.floats_per_point, 1), 8)
         self._root, self._length = target.root, _TRAJECTORY
@@ -160,10 +163,12 @@ class Sampler:
         error = state.energy - np.where(blocked, self._log_prior, log_prior) + 0.5 * (momentum**2).sum(axis=0) - before
         chance = np.where(np.isfinite(error) & ~starved, np.exp(-np.maximum(error, 0)), 0.0)
         self._accept((rng.random(self.chains) < chance) & ~blocked, state, log_prior)
-        for jump in self._target.jumps(rng):
-            state, log_odds = jump(self._state)
-            is_taken = state.allowed & (np.log(rng.random(self.chains)) < self._state.energy - state.energy + log_odds)
-            self._accept(is_taken, state, self._log_prior)
+        for jump in self._jumps:
+            u, log_odds = jump(self._state.u, rng)
+            state = self._target(u)
+            log_prior = self._target.log_prior(state)
+            log_odds += self._state.energy - self._log_prior - state.energy + log_prior
+            self._accept(state.allowed & (np.log(rng.random(self.chains)) < log_odds), state, log_prior)
         if self.tick is not None:
             self.tick()
         is_sound = error < 1000

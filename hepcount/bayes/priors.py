@@ -52,6 +52,13 @@ class Prior:
             density = np.exp(self._log_density(np.maximum(values, 0).ravel())).reshape(values.shape)
         return unwrap(np.where(values < 0, 0.0, density))
 
+    def _fingerprint(self, scale: float) -> tuple[str, bytes]:
+        """Tells priors apart when runs are merged; two functions can share a name."""
+        if self.name in NAMED_PRIORS and not self._sharpness:
+            return self.description, b""
+        logs = np.clip(self._log_density(scale * np.geomspace(1e-3, 1e3, 200)), -1e6, 1e6)
+        return self.description, (np.round(logs, 4) + 0.0).tobytes()
+
     def __repr__(self) -> str:
         return f"<Prior: {self.description}>"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,6 +13,7 @@ from hepcount.arrays import Array
 from hepcount.bayes.conditional import MuGrid
 from hepcount.bayes.hmc import Sampler, r_hat
 from hepcount.bayes.inference import Draws, Inference
+from hepcount.bayes.jumps import find_jumps
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
 from hepcount.bayes.tail import inspect_tail
@@ -22,7 +24,7 @@ from hepcount.distributions.univariate import Distribution
 from hepcount.errors import FitError, InputError
 from hepcount.model.fitting import minimise
 from hepcount.model.likelihood import Likelihood
-from hepcount.model.parameters import MU
+from hepcount.model.parameters import MU, Kind
 from hepcount.progress import progress_bar
 
 MAX_PARAMETERS = 2000
@@ -62,8 +64,9 @@ class SampledInference(Inference):
         if tail.is_improper:
             self.posterior, self.description = Improper(), "nothing was sampled"
             return
+        _refuse_products_of_free_factors(likelihood)
         with progress_bar("sampling", None, "steps") as bar:
-            self._sampler = sampler = Sampler(Target(likelihood, prior, mode), rng, bar.update)
+            self._sampler = sampler = _warmed_up(likelihood, prior, mode, rng, bar.update)
             self._converge(sampler, precision)
         sampler.tick = None
         self.description = f"Hamiltonian Monte Carlo, {sampler.chains} chains of {sampler.iterations:,} draws"
@@ -104,7 +107,7 @@ class SampledInference(Inference):
         grid = MuGrid(likelihood, self.prior, draws.reshape(len(draws), -1))
         without = np.repeat(null.x[:, :, None], draws.shape[1], axis=1).repeat(draws.shape[2], axis=2)
         if (~likelihood.parameters.fixed).sum() > 1:
-            without = Sampler(Target(likelihood, None, null.x[:, 0]), rng).more(draws.shape[2], rng)
+            without = _warmed_up(likelihood, None, null.x[:, 0], rng).more(draws.shape[2], rng)
         signal, none = (
             np.clip(grid.log_ratios(x.reshape(len(x), -1)), -1e15, 1e15).reshape(draws.shape[1], -1)
             for x in (draws, without)
@@ -176,6 +179,25 @@ class SampledInference(Inference):
             raise FitError("the sampler did not move, so there is no posterior to report")
         grid = MuGrid(self.likelihood, self.prior, self._draws.reshape(len(self._draws), -1))
         return grid.posterior(self._draws) if grid.is_useful else Empirical(self._draws[MU], (0.0, math.inf), "sampled")
+
+
+def _warmed_up(
+    likelihood: Likelihood, prior: Prior | None, mode: Array, rng: np.random.Generator, tick: Any = None
+) -> Sampler:
+    target = Target(likelihood, prior, mode)
+    return Sampler(target, find_jumps(target, likelihood, prior, mode), rng, tick)
+
+
+def _refuse_products_of_free_factors(likelihood: Likelihood) -> None:
+    """Only the product of two free factors on the same cells is measured, which leaves their posterior improper."""
+    parameters, seen = likelihood.parameters, dict[bytes, str]()
+    for index in np.flatnonzero((parameters.kind == Kind.FREE) & ~parameters.fixed & np.isinf(parameters.upper)):
+        name, cells = parameters.names[index], (likelihood.yields.cells.factors == index).any(axis=0)
+        if (twin := seen.setdefault(cells.tobytes(), name)) != name:
+            raise InputError(
+                f"{twin!r} and {name!r} multiply exactly the same yields, so only their product is measured and the "
+                "posterior is improper; remove one, or constrain it"
+            )
 
 
 def _as_draws(x: Array) -> Draws:

@@ -49,7 +49,7 @@ def inspect_tail(likelihood: Likelihood, prior: Prior, mode: Array) -> Tail:
         if not masses[-1] > max(masses) + math.log(_HARMLESS):
             break
     shares = np.exp(np.array(masses) - max(*masses, -1e300))
-    if len(shares) == len(_FACTORS) and shares[-1] > max(0.5 * shares[-2], _DECISIVE):
+    if len(shares) == len(_FACTORS) and shares[-1] > max(0.85 * shares[-2], _DECISIVE):
         return Tail(
             True,
             f"the posterior is improper with the {prior.description}: the signal can vanish within its "

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit
 
 from hepcount.arrays import Array
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.split import log_sum
-from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import InputError
 from hepcount.model.curvature import fisher_matrix, inverse, reduce_parameters
 from hepcount.model.likelihood import Likelihood
@@ -109,18 +106,22 @@ class Target:
             gradient[rows] = by_log + values[rows] * (gauge / _GAUGE_WIDTH**2 - by_log.sum(axis=0))
         return State(u, x, energy, gradient, allowed)
 
-    def jumps(self, rng: np.random.Generator) -> Iterator[Callable[[State], tuple[State, Array]]]:
-        """Moves between the peaks of a mixture: each proposes a draw from it, with ln q(old) - ln q(new)."""
-        for term in self._likelihood.constraints.mixtures:
-            yield partial(self._jump, term.index, term.mixture, rng)
+    def coordinates(self, x: Array) -> Array:
+        """The inverse map, for points (P, N). Those on a bound are moved a little inside."""
+        u = x[self._reduction.free]
+        soft = (u[self._bounded] - self._lower) / self._width
+        soft = np.where(soft > 0, soft, 0.1)
+        if self._prior is not None:
+            soft[0] = _LINEAR_WIDTHS * np.arcsinh(soft[0] / _LINEAR_WIDTHS)
+        u[self._bounded] = _inverse_softplus(soft)
+        for rows in self._simplices:
+            u[rows] = np.log(np.maximum(u[rows], 0.01 / len(rows)))
+        return np.asarray(u)
 
-    def _jump(self, index: int, mixture: GammaMixture, rng: np.random.Generator, old: State) -> tuple[State, Array]:
-        row = np.searchsorted(self._reduction.free, index)
-        u, width = old.u.copy(), self._width[np.searchsorted(self._bounded, row), 0]
-        u[row] = _inverse_softplus(np.maximum(mixture.rvs(u.shape[1], seed=rng) / width, 1e-100))
-        new = self(u)
-        before, after = (mixture.logpdf(state.x[index]) + log_expit(state.u[row]) for state in (old, new))
-        return new, before - after
+    def softplus_of(self, index: int) -> tuple[int, float]:
+        """A bounded parameter's row among the coordinates, and the width of its softplus."""
+        row = int(np.searchsorted(self._reduction.free, index))
+        return row, float(self._width[np.searchsorted(self._bounded, row), 0])
 
     def _normal_approximation(self, mode: Array) -> tuple[Array, Array]:
         """A centre near the mode but off the bounds, and a root of the Fisher matrix's inverse there."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from hepcount.arrays import Array, frozen
-from hepcount.errors import FitError
+from hepcount.errors import FitError, InputError
 from hepcount.frequentist import asymptotics
 from hepcount.frequentist.cls_records import CLs, CLsLimit, CLsScan, toy_fields
 from hepcount.frequentist.inversion import MAX_ROUNDS, interpolate_end, last_allowed
@@ -53,6 +53,8 @@ def cls_limit(
     executor: Any,
 ) -> CLsLimit:
     """Starts around the asymptotic limits, and adds points until every curve's crossing is enclosed."""
+    if cl <= 0.5:
+        raise InputError(f"a toy limit needs cl above 0.5, not {cl:g}: q-tilde is zero for every excess, so CLs jumps")
     if math.isinf(max(observed, *expected)):
         raise FitError("the signal can vanish within its uncertainties, so there is no finite limit for toys to find")
     lattices = _Lattices(expected[2], observed, 0.15 * max(observed - fits.best.x[0, 0], 0.3 * expected[0]))
@@ -88,15 +90,22 @@ def _ensembles(fits: ObservedFits, point: tuple[int, int], mu: float, stage: str
 def _cls(signal: Tally, background: Tally) -> tuple[Array, Array]:
     """The observed and the five expected CLs, with their errors."""
     tails = [np.cumsum(tally.histogram[::-1])[::-1] for tally in (signal, background)]
-    # The last cell that still leaves this share of the background's toys at or above it.
-    cells = np.searchsorted(-tails[1], -ndtr(asymptotics.BAND) * background.fitted, side="right") - 1
+    levels = ndtr(asymptotics.BAND)
+    spread = background.share(levels * background.fitted)[1]
+    # The last cell that still leaves a given share of the background's toys at or above it.
+    cells, fewer, more = (
+        np.searchsorted(-tails[1], -np.clip(share * background.fitted, 1, background.fitted), side="right") - 1
+        for share in (levels, levels - spread, levels + spread)
+    )
     (sb, sb_error), (b, b_error) = (
         tally.share(np.append(tally.reached, tail[cells]))
         for tally, tail in zip((signal, background), tails, strict=True)
     )
     # With no background toy as extreme as the data, CLs is unknown.
     known = np.where(b > 0, b, np.nan)
-    return np.minimum(sb / known, 1.0), np.hypot(sb_error, sb * b_error / known) / known
+    # The band's thresholds are themselves quantiles of toys; what they vary by moves the signal's tail.
+    moved = np.append(0.0, tails[0][more] - tails[0][fewer]) / (2 * signal.fitted)
+    return np.minimum(sb / known, 1.0), np.hypot(sb_error, np.maximum(sb * b_error / known, moved)) / known
 
 
 def _pair(run: ToyRun, point: tuple[int, int], stage: str) -> tuple[Tally, Tally]:

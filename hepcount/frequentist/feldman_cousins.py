@@ -17,7 +17,7 @@ from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError
 from hepcount.frequentist.cls_records import toy_fields
 from hepcount.frequentist.crossing import find_crossing
-from hepcount.frequentist.inversion import MAX_ROUNDS, interpolate_end, last_allowed
+from hepcount.frequentist.inversion import MAX_ROUNDS, last_allowed, locate_stepwise_end
 from hepcount.frequentist.observed import ObservedFits
 from hepcount.frequentist.toys import Ensemble, ToyRun, check_toy_options, failure_warnings, merged_runs, start_run
 from hepcount.frequentist.unified import unified_interval
@@ -25,8 +25,9 @@ from hepcount.model.parameters import MU
 from hepcount.records import announced
 from hepcount.tables import plain
 
-#: Steps from the best fit to where Wilks' theorem puts each end.
-_STEPS_TO_END = 6
+#: Steps from the best fit to where Wilks' theorem puts each end, and those between the first points tested.
+#: With few events the p-value jumps, so the stride that holds an end is then halved, down to one step.
+_STEPS_TO_END, _STRIDE = 96, 16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -74,24 +75,31 @@ def feldman_cousins(fits: ObservedFits, cl: float, toys: int, seed: int, executo
     if math.isinf(high):
         raise FitError("the signal can vanish within its uncertainties, so there is no upper end for toys to find")
     lattice = _Lattice(best, (best - low) / _STEPS_TO_END * (1 + 1e-9), (high - best) / _STEPS_TO_END)
-    wanted = {_STEPS_TO_END + step for step in (-1, 0, 1)}
-    wanted |= {-_STEPS_TO_END + step for step in (-1, 0, 1) if lattice.mu(-_STEPS_TO_END + step + 1) > 0}
+    wanted = {_STEPS_TO_END + step for step in (-_STRIDE, 0, _STRIDE)}
+    wanted |= {-step for step in wanted if lattice.mu(_STRIDE - step) > 0}
     run = start_run(likelihood, seed, "feldman_cousins", cl)
     for _ in range(MAX_ROUNDS):
         ensembles: dict[tuple[int, ...], Ensemble] = {
             (step,): _ensemble(fits, lattice.mu(step)) for step in sorted(wanted)
         }
-        run, wanted = run.extended(likelihood, ensembles, toys, executor), set()
-        for side in (-1, 1):
-            steps, p, _ = _p_values(run, side)
-            allowed = last_allowed(p, 1 - cl)
-            if allowed == len(steps) - 1 and (side > 0 or lattice.mu(steps[-1]) > 0):
-                wanted.add(steps[-1] + side)
-            elif allowed == 0 and len(steps) > 1 and abs(steps[1]) > 1:
-                wanted.add(steps[1] - side)
+        run = run.extended(likelihood, ensembles, toys, executor)
+        wanted = {step for side in (-1, 1) for step in _next_steps(run, lattice, side, 1 - cl)}
         if not wanted:
             break
     return _record(cl, lattice, run)
+
+
+def _next_steps(run: ToyRun, lattice: _Lattice, side: int, alpha: float) -> list[int]:
+    """Outwards or inwards until the end is enclosed, then between its neighbours while the toys tell those apart."""
+    steps, p, errors = _p_values(run, side)
+    i = last_allowed(p, alpha)
+    if i == len(steps) - 1:
+        return [steps[i] + side * _STRIDE] if side > 0 or lattice.mu(steps[i]) > 0 else []
+    gap = abs(steps[i + 1] - steps[i])
+    if gap > _STRIDE:
+        return [steps[i + 1] - side * _STRIDE]
+    is_resolved = gap == 1 or (np.abs(p - alpha) < 2.5 * errors)[i : i + 2].all()
+    return [] if is_resolved else [steps[i] + side * (gap // 2)]
 
 
 def _ensemble(fits: ObservedFits, mu: float) -> Ensemble:
@@ -113,7 +121,7 @@ def _record(cl: float, lattice: _Lattice, run: ToyRun) -> FeldmanCousins:
         steps, p, errors = _p_values(run, side)
         mu = np.array([lattice.mu(step) for step in steps])
         reaches_zero = side < 0 and mu[-1] == 0 and p[-1] >= 1 - cl
-        ends.append((0.0, 0.0) if reaches_zero else interpolate_end(mu, p, errors, 1 - cl))
+        ends.append((0.0, 0.0) if reaches_zero else locate_stepwise_end(mu, p, errors, 1 - cl))
     if min(tally.fitted for tally in run.tallies.values()) * (1 - cl) < 10:
         warnings += ("there are too few toys for this level, so the interval tends to come out short",)
     return FeldmanCousins(

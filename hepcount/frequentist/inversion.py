@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from hepcount.arrays import Array
 from hepcount.errors import FitError
 
-MAX_ROUNDS = 25
+MAX_ROUNDS = 30
 
 
 def last_allowed(p: Array, alpha: float) -> int:
@@ -28,17 +28,27 @@ def interpolate_end(mu: Array, p: Array, errors: Array, alpha: float) -> tuple[f
     if not 0 <= i < len(mu) - 1:
         raise FitError("the toys do not enclose the limit; run more of them")
     # No toy at all says only that p is below about its error.
-    ends = np.minimum(np.where(p[i : i + 2] > 0, p[i : i + 2], np.minimum(errors[i : i + 2], alpha / 2)), 1.0)
-    z, goal = -ndtri(ends / 2), -ndtri(alpha / 2)
-    share, spacing = (goal - z[0]) / (z[1] - z[0]), mu[i + 1] - mu[i]
+    all_z = -ndtri(np.minimum(np.where(p > 0, p, np.minimum(errors, alpha / 2)), 1.0) / 2)
+    z, spacing = all_z[i : i + 2], mu[i + 1] - mu[i]
+    share, slope = (-ndtri(alpha / 2) - z[0]) / (z[1] - z[0]), (z[1] - z[0]) / spacing
     z_errors = errors[i : i + 2] * math.sqrt(math.pi / 2) * np.exp(z**2 / 2)
     # Two noisy neighbours give a poor slope; the next two steady it.
-    around = slice(max(i - 1, 0), i + 3)
-    usable = p[around] > 0
-    wide_mu, wide_z = mu[around][usable], -ndtri(np.minimum(p[around][usable], 1.0) / 2)
-    slope = (z[1] - z[0]) / spacing
-    if len(wide_mu) > 2 and z[1] - z[0] < 5 * math.hypot(*z_errors) and wide_z[-1] > wide_z[0]:
-        slope = (wide_z[-1] - wide_z[0]) / (wide_mu[-1] - wide_mu[0])
-    return float(mu[i] + share * spacing), math.hypot((1 - share) * z_errors[0], share * z_errors[1]) / abs(
-        float(slope)
-    )
+    wide = np.flatnonzero((np.abs(np.arange(len(mu)) - i - 0.5) < 2) & (p > 0))
+    if len(wide) > 2 and z[1] - z[0] < 5 * math.hypot(*z_errors) and all_z[wide[-1]] > all_z[wide[0]]:
+        slope = (all_z[wide[-1]] - all_z[wide[0]]) / (mu[wide[-1]] - mu[wide[0]])
+    error = math.hypot((1 - share) * z_errors[0], share * z_errors[1]) / abs(float(slope))
+    return float(mu[i] + share * spacing), error
+
+
+def locate_stepwise_end(mu: Array, p: Array, errors: Array, alpha: float) -> tuple[float, float]:
+    """The same for a p-value with jumps and plateaus, tested finely where it crosses.
+
+    The error is half of how far the end moves when the level does by two errors of p. Across a jump,
+    it is at least half the gap.
+    """
+    end, i = interpolate_end(mu, p, errors, alpha)[0], last_allowed(p, alpha)
+    noise = 2 * errors[i : i + 2].max()
+    levels = [level for level in (alpha - noise, alpha + noise) if p[-1] < level < 1]
+    error = max((abs(interpolate_end(mu, p, errors, level)[0] - end) / 2 for level in levels), default=0.0)
+    is_jump = p[i] - p[i + 1] > 2.5 * noise or not levels
+    return end, max(error, is_jump * abs(float(mu[i + 1] - mu[i])) / 2)

@@ -247,9 +247,28 @@ class Profile(Printable):
             if other.value[0] > best.value[0] + z**2 / 2 - 1e-3:
                 break
             origin = other._replace(value=best.value)
+        if not found.at_boundary[0] and (likelihood.constraints.mixtures or not likelihood.yields.is_linear):
+            self._look_beyond(index, end, z, found.last.x)
         if math.isinf(end):
             warn(f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite")
         return _End(end, bool(found.at_boundary[0]), agrees or bool(found.at_boundary[0]))
+
+    def _look_beyond(self, index: int, end: float, z: float, start: Array) -> None:
+        """A second valley can bring the profile back below the threshold, outside the interval."""
+        likelihood, best = self._likelihood, self._minimum
+        values = end + (end - best.x[index, 0]) * np.array([0.3, 0.7, 1.3, 2.2])
+        low, high = support_of(likelihood, Quantity("", index))
+        if not len(values := values[(values > low) & (values < high)]):
+            return
+        fits = minimise(likelihood, fix={index: values}, start=start, tolerance=1e-4)
+        lowest = int(fits.value.argmin())
+        if fits.value[lowest] < best.value[0] - 1e-3:
+            raise _BetterMinimumError(fits.x[:, [lowest]])
+        if fits.value[lowest] < best.value[0] + z**2 / 2 - 1e-3:
+            warn(
+                f"the profile likelihood of {likelihood.parameters.names[index]!r} has a second valley near "
+                f"{values[lowest]:.4g}, beyond the end at {end:.4g}, which is allowed at this level too; see its scan"
+            )
 
     def _engine(self, x: Array, shown: list[int], profile_others: bool) -> tuple[Minuit, Deviance]:
         key = (*shown, profile_others)

@@ -87,6 +87,7 @@ def significance(
         z = np.sqrt(q0)
         p, description = ndtr(-z), "asymptotic formula for the statistic q0"
         warnings = fits.asymptotic_warnings(max(fits.best.x[MU, 0], likelihood.mu_scale), in_data_too=False)
+        warnings += fits.extrapolation_warnings(0.0)
     if math.isinf(z[0]):
         warnings = ("some events are in bins that expect no background at all, so the significance is infinite",)
     return Significance(

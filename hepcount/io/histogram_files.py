@@ -130,7 +130,7 @@ class _JsonFile:
 
 class _ZipFile:
     def __init__(self, path: Path, stack: ExitStack) -> None:
-        self._archive = stack.enter_context(zipfile.ZipFile(path))
+        self._archive = stack.enter_context(zipfile.ZipFile(stack.enter_context(path.open("rb"))))
         check_size(sum(member.file_size for member in self._archive.infolist()), "the unpacked archive")
         self._names = [name.removesuffix(".json") for name in self._archive.namelist() if name.endswith(".json")]
 

@@ -12,6 +12,9 @@ from hepcount.blas import one_blas_thread
 from hepcount.model.likelihood import Data, Likelihood
 from hepcount.model.newton import TOLERANCE, Minimum, descend, penalised
 from hepcount.model.parameters import MU
+from hepcount.model.valleys import promising_flips
+
+_FLIPS_AT_ONCE, _MOST_FLIPS = 6, 12
 
 
 @one_blas_thread()
@@ -61,16 +64,36 @@ def first_guess(likelihood: Likelihood, data: Data) -> Array:
 
 
 def _minimise_batch(likelihood: Likelihood, x: Array, data: Data, fixed: Array, tolerance: float) -> Minimum:
-    x = _onto_equalities(likelihood, x, fixed)
-    best = _descend_from_anywhere(likelihood, x, data, fixed, tolerance)
+    best = descend_from_anywhere(likelihood, x, data, fixed, tolerance)
     for start in _other_starts(likelihood, best, data, fixed):
-        other = _descend_from_anywhere(likelihood, np.where(fixed, x, start), data, fixed, tolerance)
+        other = descend_from_anywhere(likelihood, np.where(fixed, x, start), data, fixed, tolerance)
         better = other.converged & ((other.value < best.value - 1e-9) | ~best.converged)
         best.put(better, other.take(better))
+    if len(likelihood.yields.norm_parameters) or len(likelihood.yields.shape_parameters):
+        _try_other_valleys(likelihood, best, data, fixed, tolerance)
     return best
 
 
-def _descend_from_anywhere(likelihood: Likelihood, x: Array, data: Data, fixed: Array, tolerance: float) -> Minimum:
+def _try_other_valleys(likelihood: Likelihood, best: Minimum, data: Data, fixed: Array, tolerance: float) -> None:
+    """Flip one bent systematic at a time, for as long as that gives a better fit."""
+    active = np.flatnonzero(np.isfinite(best.value))
+    for _ in range(_MOST_FLIPS):
+        if not len(active):
+            return
+        columns, starts = promising_flips(likelihood, data.take(active), best.x[:, active], fixed, _FLIPS_AT_ONCE)
+        if not len(columns):
+            return
+        columns = active[columns]
+        others = descend_from_anywhere(likelihood, starts, data.take(columns), fixed, tolerance)
+        better = np.flatnonzero(others.converged & (others.value < best.value[columns] - max(1e-6, tolerance)))
+        better = better[np.argsort(others.value[better], kind="stable")]
+        active, lowest = np.unique(columns[better], return_index=True)
+        best.put(active, others.take(better[lowest]))
+
+
+def descend_from_anywhere(likelihood: Likelihood, x: Array, data: Data, fixed: Array, tolerance: float) -> Minimum:
+    """The local minimum below each start, which need not be an allowed point."""
+    x = _onto_equalities(likelihood, x, fixed)
     found = descend(likelihood, x, data, fixed, tolerance)
     retry = np.flatnonzero(~found.converged)
     if len(retry):

@@ -94,6 +94,8 @@ class YieldModel:
             distinct, group = np.unique(table, axis=3, return_inverse=True)
             kinds = zip((NormFactors, CombineFactors), distinct, strict=True)
             self._norms: list[Any] = [kind(*factors) for kind, factors in kinds if (factors != 1).any()]
+            # Combine joins its two sides in half the distance, which is twice as sharp.
+            self._norm_bends = np.tensordot([0.5, 1.0], np.log(distinct).sum(axis=1), 1)
             self._norm_group, self._norm_groups = group.ravel()[cells.process], distinct.shape[3]
             self._to_norm_groups = linear_map(self._norm_group, every, 1.0, (self._norm_groups, count))
 
@@ -183,6 +185,15 @@ class YieldModel:
             both, size = self._shapes @ (on_cells * at.multiplier), len(self.shape_parameters)
             gradient[self.shape_parameters] += both[:size] + at.shape_slopes * both[size:]
         return gradient
+
+    def bends(self, at: Expansion, weights: Array) -> Array:
+        """How much the same sum changes at +1 and -1 sigma alike, (P, N): each systematic's even part."""
+        bends, on_cells = np.zeros((self.parameters, weights.shape[1])), weights[self.cells.bin]
+        if at.norm_slopes is not None:
+            bends[self.norm_parameters] += self._norm_bends @ (self._to_norm_groups @ (on_cells * at.cells))
+        if at.shape_slopes is not None:
+            bends[self.shape_parameters] += (self._shapes @ (on_cells * at.multiplier))[len(self.shape_parameters) :]
+        return bends
 
 
 class Jacobian:

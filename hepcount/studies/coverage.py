@@ -154,7 +154,10 @@ def coverage(
         plan(model, list(named.values()), _truth(fits, value, stage), toys, (seed, i)) for i, value in enumerate(mu)
     ]
     is_exact = tuple(isinstance(batches[0], Outcomes) for batches in plans)
-    identity = (model.likelihood.fingerprint, *(model.prior(prior).description for prior in named.values()))
+    identity = (
+        model.likelihood.fingerprint,
+        *(model.prior(prior)._fingerprint(model.likelihood.mu_scale) for prior in named.values()),
+    )
     settings = _Settings(tuple(mu.tolist()), tuple(named), methods, cl, limit_cl, stage, is_exact, identity)
     jobs = [
         (i, partial(_sum_batch, batch, mu[i], list(named.values()), settings))

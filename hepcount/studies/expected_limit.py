@@ -81,7 +81,7 @@ def expected_limit(
         method="",
         seeds=(seed,),
         warnings=observed.warnings,
-        _identity=(model.likelihood.fingerprint, observed.prior.description, cl, stage),
+        _identity=(model.likelihood.fingerprint, observed.prior._fingerprint(model.likelihood.mu_scale), cl, stage),
         _limits=None,
     )
     return _with_band(record, np.concatenate(parts), np.concatenate(weights) if weights else None)

@@ -6,6 +6,8 @@ from models import one_channel, paper_channels, three_bins, with_systematics
 from scipy import stats
 
 import hepcount as hc
+from hepcount.bayes.engines import BayesianModel
+from hepcount.bayes.tail import inspect_tail
 
 G, S, N = hc.Gamma, hc.Sample, hc.Norm
 
@@ -69,8 +71,15 @@ def shared_background():
         (lambda: one_channel(12, hc.GammaMixture([G(mean=3, std=0.3), G(mean=10, std=1)], [0.7, 0.3])), "flat"),
         (lambda: hc.Fitter(paper_channels(), fractions=hc.Dirichlet([0.75, 1.5, 0.75])), "jeffreys"),
         (shared_background, "reference"),
+        (lambda: one_channel(8, G(mean=4, std=1.6)), hc.GammaMixture([G(mean=1, std=0.2), G(mean=9, std=1)])),
+        (
+            lambda: one_channel(8, G(mean=4, std=1.6)),
+            hc.GammaMixture([G(mean=0.1, std=0.1), G(mean=10, std=1)], [9, 1]),
+        ),
+        (lambda: one_channel(8, G(mean=4, std=1.6)), hc.GammaMixture([G(mean=1, std=0.01), G(mean=5, std=5)])),
+        (lambda: one_channel(8, G(mean=4, std=1.6)), lambda mu: 1.0 * ((mu < 1) | ((mu > 7) & (mu < 9)))),
     ],
-    ids=range(14),
+    ids=range(18),
 )
 def test_the_two_engines_agree(make, prior):
     fitter = make()
@@ -198,6 +207,14 @@ def test_a_heavy_tail_is_named_and_a_proper_prior_cures_it():
     assert fitter.fit(G(mean=3, std=2)).warnings == ()
 
 
+def test_a_slowly_falling_tail_is_not_called_improper():
+    # The marginal likelihood falls as mu^-1.25.
+    likelihood = one_channel(5, 3, G(shape=1.25, rate=1.25))._likelihood
+    verdict = inspect_tail(likelihood, BayesianModel(likelihood).prior("flat"), np.array([2.0, 1.0]))
+    assert not verdict.is_improper
+    assert "heavy-tailed" in verdict.warning
+
+
 def test_poor_mixing_and_a_missed_precision_are_reported(monkeypatch):
     monkeypatch.setattr("hepcount.bayes.sampling._BUDGET", 1.0)
     monkeypatch.setattr("hepcount.bayes.hmc._MAX_STEPS", 3)
@@ -214,13 +231,15 @@ def test_refusals():
         two_backgrounds(0).fit(engine="exact")
     with pytest.raises(hc.InputError, match="no reference prior"):
         one_channel(12, S(5, hc.Free("k"))).fit()
+    with pytest.raises(hc.InputError, match="'mu' and 'k' multiply exactly the same"):
+        one_channel(5, 3, S(1, hc.Free("k"))).fit(G(shape=0.5, rate=1))
     with pytest.raises(hc.InputError, match="relative error"):
         three_bins().fit(precision=5)
 
 
 def test_a_sampled_bayes_factor_agrees_with_the_exact_one():
-    background, prior = G(shape=21.5, rate=2), G(mean=5, std=3)
-    for n in (17, 45):
+    background, two_peaks = G(shape=21.5, rate=2), hc.GammaMixture([G(mean=1, std=0.2), G(mean=12, std=1)])
+    for n, prior in ((17, G(mean=5, std=3)), (45, G(mean=5, std=3)), (17, two_peaks)):
         exact = one_channel(n, background).bayes_factor(prior)
         sampled = one_channel(n, S(background, N("tiny", 1 + 1e-6))).bayes_factor(prior)
         assert sampled.value == pytest.approx(exact.value, abs=3 * sampled.error)

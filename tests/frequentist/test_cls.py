@@ -136,6 +136,15 @@ def test_the_toy_limits_error_is_honest_and_runs_merge():
     assert merged.observed_error == pytest.approx(quoted / 2, rel=0.35)
 
 
+def test_the_errors_of_the_toy_band_are_honest():
+    fitter = one_channel([120, 90, 30], hc.Gamma(mean=[100, 80, 30], std=[5, 5, 3]), [3, 6, 3])
+    runs = [fitter.cls(3, method="toys", toys=2000, seed=seed) for seed in range(40)]
+    ratios = np.std([run.expected for run in runs], axis=0) / np.mean([run.expected_errors for run in runs], axis=0)
+    # At -2 sigma hardly any toy is counted, and the error is an upper bound.
+    assert (ratios < 1.5).all()
+    assert (ratios[1:] > 1 / 1.5).all()
+
+
 def test_runs_that_do_not_belong_together_are_not_merged():
     run = three_bins().cls(2.0, method="toys", toys=100)
     assert run.merge(three_bins().cls(2.0, method="toys", toys=50, seed=1)).toys == 300
@@ -174,6 +183,7 @@ def test_a_deficit_beyond_all_toys_is_an_error_not_a_number():
     ("options", "message"),
     [
         ({"cl": 95}, r"0\.95"),
+        ({"cl": 0.3, "method": "toys"}, "above 0.5"),
         ({"method": "toy"}, "'toys'"),
         ({"stage": "prefit"}, "'pre-fit'"),
         ({"toys": 0}, "toys"),

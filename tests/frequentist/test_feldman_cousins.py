@@ -55,6 +55,28 @@ def test_toys_agree_with_the_exact_construction(counts):
     assert 0 < toys.upper_error < 0.2
 
 
+# From an exact sum over both counts, on a grid of 0.005 in mu.
+@pytest.mark.parametrize(
+    ("counts", "signal", "background", "cl", "end", "expected"),
+    [
+        ([4, 3], [0.5, 0.5], [1.5, 1.5], 0.6827, "lower", 1.415),
+        ([4, 3], [0.5, 0.5], [1.5, 1.5], 0.9, "upper", 9.53),
+        ([1, 0], [0.6, 0.4], [0.2, 0.5], 0.6827, "lower", 0.185),
+        ([2, 1], [0.7, 0.3], [0.3, 1], 0.6827, "lower", 0.705),
+    ],
+)
+def test_toys_find_an_end_where_the_p_value_jumps(counts, signal, background, cl, end, expected):
+    interval = one_channel(counts, background, signal).feldman_cousins(cl)
+    assert getattr(interval, end) == pytest.approx(expected, abs=0.005 + 3 * getattr(interval, f"{end}_error"))
+
+
+def test_the_error_of_a_toy_interval_is_honest():
+    fitter = one_channel(170, hc.Gamma(mean=107.5, std=7))
+    runs = [fitter.feldman_cousins(0.9, toys=1000, seed=seed) for seed in range(25)]
+    ratios = np.std(runs, axis=0, ddof=1) / np.mean([(run.lower_error, run.upper_error) for run in runs], axis=0)
+    assert ((ratios > 1 / 1.6) & (ratios < 1.6)).all(), ratios
+
+
 def test_the_profile_construction_matches_the_normal_table():
     # Table X of the same paper: a normal measurement of 0.5 sigma gives [0, 2.14] sigma at 90%.
     fitter = one_channel(1_000_707, hc.Gamma(mean=1e6, std=1000), 1000 * 2**0.5)

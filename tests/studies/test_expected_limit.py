@@ -29,3 +29,14 @@ def test_an_exact_sum_cannot_be_merged():
     band = one_channel(5, 3.7).expected_limit()
     with pytest.raises(hc.InputError, match="with toys"):
         band.merge(band)
+
+
+def test_runs_under_different_functions_are_not_merged():
+    fitter = one_channel(5, 3.7)
+    steep, wide = (
+        fitter.expected_limit(prior=lambda mu, scale=scale: np.exp(-mu / scale), toys=10, seed=scale)
+        for scale in (1, 100)
+    )
+    assert steep.merge(fitter.expected_limit(prior=lambda mu: np.exp(-mu), toys=10, seed=2)).toys == 20
+    with pytest.raises(hc.InputError, match="differ"):
+        steep.merge(wide)
