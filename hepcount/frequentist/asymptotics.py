@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from hepcount.arrays import Array
 from hepcount.errors import FitError
-from hepcount.frequentist.crossing import find_crossing
+from hepcount.frequentist.crossing import find_sure_crossing
 from hepcount.frequentist.fits import fit, fit_or_raise
 from hepcount.model.likelihood import Data, Likelihood
 from hepcount.model.newton import Minimum
@@ -51,14 +53,19 @@ def expected_limits(likelihood: Likelihood, truth: Array, cl: float) -> Array:
     """The band: each of its limits lies where the Asimov data's profile has risen by a known amount."""
     data, best = _asimov_fit(likelihood, truth)
     z = BAND - ndtri((1 - cl) * ndtr(BAND))
-    found = find_crossing(likelihood, data, best.take(np.zeros(len(BAND), dtype=int)), MU, z, 1, tolerance=1e-6)
+    found = find_sure_crossing(likelihood, data, best.take(np.zeros(len(BAND), dtype=int)), MU, z, 1)
     if not found.converged.all():
         raise FitError("the fits to the Asimov data did not converge, so there is no expected limit")
     return found.value
 
 
 def observed_limits(
-    likelihood: Likelihood, data: Data, best: Minimum, cl: float, width: float | None = None
+    likelihood: Likelihood,
+    data: Data,
+    best: Minimum,
+    cl: float,
+    width: float | None = None,
+    fit: Callable[..., Minimum] = fit,
 ) -> tuple[Array, Array]:
     """The limit of each data set, and whether its fits converged; infinite where CLs never gets low enough.
 

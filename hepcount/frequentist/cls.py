@@ -16,6 +16,7 @@ from hepcount.checks import check_choice, check_cl, check_number
 from hepcount.errors import FitError
 from hepcount.frequentist import asymptotics, cls_toys
 from hepcount.frequentist.cls_records import CLs, CLsLimit, CLsScan
+from hepcount.frequentist.fits import extrapolation_warnings, fit, thorough_fit
 from hepcount.frequentist.observed import STAGES, ObservedFits
 from hepcount.frequentist.poisson import log_at_most, quantile
 from hepcount.frequentist.toys import check_toy_options
@@ -63,6 +64,7 @@ def cls_limit(fits: ObservedFits, cl: float, method: str, stage: str, toys: int,
         if method == "toys":
             return cls_toys.cls_limit(fits, cl, stage, observed, expected, toys, seed, executor)
         description, warnings = _ASYMPTOTIC, list(fits.asymptotic_warnings(expected[2]))
+        warnings += extrapolation_warnings(fits.likelihood, fits.best)
         tails = partial(_asymptotic_tails, fits, stage)
     if math.isinf(max(observed, *expected)):
         warnings.append("the signal can vanish within its uncertainties, so some of the limits are infinite")
@@ -82,9 +84,16 @@ def _asymptotic_limits(fits: ObservedFits, cl: float, stage: str) -> tuple[float
     likelihood = fits.likelihood
     expected = asymptotics.expected_limits(likelihood, fits.truth(0.0, stage), cl)
     width = expected[2] if np.isfinite(expected[2]) else None
-    observed, converged = asymptotics.observed_limits(likelihood, likelihood.data, fits.best, cl, width)
-    if not converged[0]:
-        raise FitError(f"the fits near mu = {observed[0]:.6g} did not converge, so there is no CLs limit")
+    # Quick fits find the limit and thorough ones confirm it; if they do not, thorough ones search again.
+    for method in (fit, thorough_fit):
+        observed, converged = asymptotics.observed_limits(likelihood, likelihood.data, fits.best, cl, width, method)
+        if not converged[0]:
+            raise FitError(f"the fits near mu = {observed[0]:.6g} did not converge, so there is no CLs limit")
+        if likelihood.yields.is_linear or np.isinf(observed[0]):
+            break
+        log_sb, log_b, _ = _asymptotic_tails(fits, "post-fit", observed)
+        if abs(log_sb[0] - log_b[0] - math.log1p(-cl)) < 2e-3:
+            break
     return float(observed[0]), expected.tolist()
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from hepcount.arrays import Array
-from hepcount.frequentist.fits import fit
+from hepcount.frequentist.fits import fit, search_elsewhere, thorough_fit
 from hepcount.model.likelihood import Data, Likelihood
 from hepcount.model.newton import Minimum
 from hepcount.model.quantities import Quantity, support_of
@@ -37,6 +37,7 @@ def find_crossing(
     guess: Array | None = None,
     tolerance: float = 1e-7,
     hold: Mapping[int, float] | None = None,
+    fit: Callable[..., Minimum] = fit,
 ) -> Crossing:
     """Where -2 ln L has risen by z^2, above (`side` +1) or below (-1) the best fit of parameter `index`.
 
@@ -91,3 +92,19 @@ def find_crossing(
         # A fit that failed gives an upper bound on the rise, which still tells when a point is inside.
         active = active[~done & (fits.converged | below | (attempt < 8))]
     return Crossing(np.where(distance == room, bound, origin + side * distance), at_boundary, converged, last)
+
+
+def find_sure_crossing(
+    likelihood: Likelihood,
+    data: Data,
+    best: Minimum,
+    index: int,
+    z: Array | float,
+    side: int,
+    guess: Array | None = None,
+) -> Crossing:
+    """The same for a number that is reported by itself: if a deeper valley turns up at the end, all is done again."""
+    found = find_crossing(likelihood, data, best, index, z, side, guess)
+    if found.at_boundary.all() or not len(search_elsewhere(likelihood, data, found.last, [index])[0]):
+        return found
+    return find_crossing(likelihood, data, best, index, z, side, found.value, fit=thorough_fit)

@@ -17,7 +17,7 @@ from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError
 from hepcount.frequentist.cls_records import toy_fields
 from hepcount.frequentist.crossing import find_crossing
-from hepcount.frequentist.inversion import MAX_ROUNDS, last_allowed, locate_stepwise_end
+from hepcount.frequentist.inversion import MAX_ROUNDS, doubtful_levels, is_steep, last_allowed, locate_stepwise_end
 from hepcount.frequentist.observed import ObservedFits
 from hepcount.frequentist.toys import Ensemble, ToyRun, check_toy_options, failure_warnings, merged_runs, start_run
 from hepcount.frequentist.unified import unified_interval
@@ -95,11 +95,13 @@ def _next_steps(run: ToyRun, lattice: _Lattice, side: int, alpha: float) -> list
     i = last_allowed(p, alpha)
     if i == len(steps) - 1:
         return [steps[i] + side * _STRIDE] if side > 0 or lattice.mu(steps[i]) > 0 else []
-    gap = abs(steps[i + 1] - steps[i])
-    if gap > _STRIDE:
+    if abs(steps[i + 1] - steps[i]) > _STRIDE:
         return [steps[i + 1] - side * _STRIDE]
-    is_resolved = gap == 1 or (np.abs(p - alpha) < 2.5 * errors)[i : i + 2].all()
-    return [] if is_resolved else [steps[i] + side * (gap // 2)]
+    if p[-1] > alpha - 2 * errors[-1] and p[-1] > 0 and (side > 0 or lattice.mu(steps[-1]) > 0):
+        return [steps[-1] + side * _STRIDE]
+    cells = {last_allowed(p, level) for level in doubtful_levels(p, errors, alpha)}
+    wide = [i for i in cells if abs(steps[i + 1] - steps[i]) > 1 and is_steep(p, errors, i)]
+    return [(steps[i] + steps[i + 1]) // 2 for i in wide]
 
 
 def _ensemble(fits: ObservedFits, mu: float) -> Ensemble:

@@ -43,12 +43,23 @@ def interpolate_end(mu: Array, p: Array, errors: Array, alpha: float) -> tuple[f
 def locate_stepwise_end(mu: Array, p: Array, errors: Array, alpha: float) -> tuple[float, float]:
     """The same for a p-value with jumps and plateaus, tested finely where it crosses.
 
-    The error is half of how far the end moves when the level does by two errors of p. Across a jump,
-    it is at least half the gap.
+    The end is the middle of the stretch in which the toys cannot tell p from the level.
     """
-    end, i = interpolate_end(mu, p, errors, alpha)[0], last_allowed(p, alpha)
-    noise = 2 * errors[i : i + 2].max()
-    levels = [level for level in (alpha - noise, alpha + noise) if p[-1] < level < 1]
-    error = max((abs(interpolate_end(mu, p, errors, level)[0] - end) / 2 for level in levels), default=0.0)
-    is_jump = p[i] - p[i + 1] > 2.5 * noise or not levels
-    return end, max(error, is_jump * abs(float(mu[i + 1] - mu[i])) / 2)
+    inner, outer = (interpolate_end(mu, p, errors, level)[0] for level in doubtful_levels(p, errors, alpha))
+    i = last_allowed(p, alpha)
+    gap = abs(float(mu[i + 1] - mu[i])) * is_steep(p, errors, i)
+    # The stretch is four errors of one crossing long, and its middle averages two nearly independent ones.
+    return (inner + outer) / 2, max(abs(outer - inner) / (4 * math.sqrt(2)), gap / 2)
+
+
+def doubtful_levels(p: Array, errors: Array, alpha: float) -> tuple[float, float]:
+    """Two errors of p above and below the level, as far as the tested points reach."""
+    if (i := last_allowed(p, alpha)) == len(p) - 1:
+        return alpha, alpha
+    noise = 2 * float(errors[i : i + 2].mean() if i else errors[1])
+    return min(alpha + noise, (1 + alpha) / 2), max(alpha - noise, (alpha + float(p[-1])) / 2)
+
+
+def is_steep(p: Array, errors: Array, i: int) -> bool:
+    """Whether p falls by far more than its noise from point i to the next."""
+    return bool(p[i] - p[i + 1] > 5 * errors[i : i + 2].max())

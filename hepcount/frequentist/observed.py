@@ -18,7 +18,6 @@ STAGES = ("post-fit", "pre-fit")
 _FEWEST_EVENTS = 5.0
 #: The events that a measurement of the signal's fractions needs, for the same purpose.
 _WELL_MEASURED = 30.0
-_FARTHEST_PULL = 6.0
 
 
 class ObservedFits:
@@ -31,6 +30,13 @@ class ObservedFits:
 
     def at(self, mu: Array | float) -> Minimum:
         """The conditional fits at each mu."""
+        return self._without_signal if np.ndim(mu) == 0 and mu == 0 else self._fit_at(mu)
+
+    @cached_property
+    def _without_signal(self) -> Minimum:
+        return self._fit_at(0.0)
+
+    def _fit_at(self, mu: Array | float) -> Minimum:
         fits = fit_or_raise(self.likelihood, fix={MU: mu}, start=self.best.x)
         if fits.value.min() < self.best.value[0] - 1e-6:
             self.best = fit_or_raise(self.likelihood, start=fits.x[:, [fits.value.argmin()]])
@@ -57,18 +63,6 @@ class ObservedFits:
             float(likelihood.counts[bins[0]]),
             float(likelihood.signal[bins[0]]),
             float(likelihood.background[bins[0]]),
-        )
-
-    def extrapolation_warnings(self, mu: float) -> tuple[str, ...]:
-        """A fit that pulls a systematic this far has left what its variations describe, and has many minima."""
-        parameters, yields, fit = self.likelihood.parameters, self.likelihood.yields, self.at(mu)
-        rows = np.union1d(yields.norm_parameters, yields.shape_parameters).astype(int)
-        pulls = np.abs(fit.x[rows, 0] - parameters.nominal[rows]) / parameters.sigma[rows]
-        if np.isinf(fit.value[0]) or pulls.max(initial=0) < _FARTHEST_PULL:
-            return ()
-        return (
-            f"the fit at mu = {mu:g} pulls {parameters.names[rows[pulls.argmax()]]!r} by {pulls.max():.0f} sigma, "
-            "where its variations are extrapolated and a better fit may exist; the result is only a rough one",
         )
 
     def asymptotic_warnings(self, mu: float, *, in_data_too: bool = True) -> tuple[str, ...]:

@@ -17,14 +17,15 @@ from hepcount.arrays import Array, frozen
 from hepcount.checks import ONE_SIGMA, as_floats, check_cl, check_integer
 from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError, InputError, warn
-from hepcount.frequentist.crossing import find_crossing
-from hepcount.frequentist.fits import fit_or_raise
-from hepcount.frequentist.minuit import Deviance, refit, run_migrad
+from hepcount.frequentist.crossing import find_crossing, find_sure_crossing
+from hepcount.frequentist.fits import extrapolation_warnings, fit_or_raise
+from hepcount.frequentist.minuit import Deviance, run_migrad
 from hepcount.model.fitting import minimise
 from hepcount.model.likelihood import Likelihood
 from hepcount.model.newton import Minimum
 from hepcount.model.parameters import MU, Kind
 from hepcount.model.quantities import Quantity, support_of
+from hepcount.records import warning_notes
 from hepcount.tables import Printable, Table, format_ends, format_level, format_number
 
 if TYPE_CHECKING:
@@ -32,9 +33,9 @@ if TYPE_CHECKING:
 
 #: Minos and the Newton steps agree if their ends differ by less than this share of the error.
 _AGREEMENT = 0.03
-_MAX_FOR_MINOS, _MAX_FOR_SECOND_OPINION = 12, 200
+_MAX_FOR_MINOS = 12
 _BY_MINOS = "Minos"
-_BY_NEWTON = "profile likelihood by Newton steps, as Minos did not converge"
+_BY_NEWTON = "profile likelihood by Newton steps, as Minos did not find it"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +71,7 @@ class Profile(Printable):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
+        self._warnings: dict[str, None] = {}
         self._ends: dict[tuple[int, float, int], _End] = {}
         self._engines: dict[tuple[int, ...], tuple[Minuit, Deviance]] = {}
         self._minos_runs: dict[tuple[int, float, bool], Any] = {}
@@ -87,6 +89,11 @@ class Profile(Printable):
     def values(self) -> dict[str, float]:
         """The best fit of every parameter."""
         return dict(zip(self._likelihood.parameters.names, self._minimum.x[:, 0].tolist(), strict=True))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every doubt about what has been computed so far."""
+        return tuple(self._warnings)
 
     @cached_property
     def minuit(self) -> Minuit:
@@ -165,7 +172,9 @@ class Profile(Printable):
             (f"{format_level(interval.cl)} interval", format_ends(interval)),
             ("95% upper limit", format_number(self.upper_limit(), scale)),
         ]
-        return Table("Profile likelihood of mu", (), rows, [f"{interval.method}; asymptotic."])
+        return Table(
+            "Profile likelihood of mu", (), rows, [f"{interval.method}; asymptotic.", *warning_notes(self.warnings)]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -184,13 +193,19 @@ class Profile(Printable):
             self._engines.clear()
         if np.isinf(found.value[0]):
             raise FitError("no values of the parameters give the observed counts a probability above zero")
+        for message in extrapolation_warnings(likelihood, found):
+            self._warn(message)
         if ((likelihood.parameters.kind == Kind.FREE) & ~likelihood.parameters.fixed)[1:].any():
             nearby = found.x[MU, 0] + np.array(
                 [0.05 * likelihood.mu_scale, -0.05 * found.x[MU, 0] or likelihood.mu_scale]
             )
             if minimise(likelihood, fix={MU: nearby}, start=found.x).value.min() < found.value[0] + 1e-9:
-                warn("free factors can imitate the signal, so the best fit is one of many equally good ones")
+                self._warn("free factors can imitate the signal, so the best fit is one of many equally good ones")
         return found
+
+    def _warn(self, message: str) -> None:
+        self._warnings[message] = None
+        warn(message)
 
     def _position(self, parameter: str) -> int:
         index = self._likelihood.parameters.position(parameter)
@@ -204,7 +219,7 @@ class Profile(Printable):
         for cache in (self._ends, self._engines, self._minos_runs):
             cache.clear()
         self.__dict__.pop("minuit", None)
-        warn(
+        self._warn(
             f"the likelihood has several maxima: a scan found a better fit, at mu = {self.best:.6g}, than the "
             f"one at mu = {old:.6g}. Numbers from now on refer to the better one"
         )
@@ -224,34 +239,21 @@ class Profile(Printable):
         likelihood, best = self._likelihood, self._minimum
         name, guesses = likelihood.parameters.names[index], self._minos(index, z, side)
         guess = next(guesses, None)
-        origin = best
-        for _ in range(3):
-            start = None if guess is None else np.array([guess])
-            found = find_crossing(likelihood, likelihood.data, origin, index, z, side, start)
-            if found.last.value[0] < best.value[0] - 1e-4:
-                raise _BetterMinimumError(found.last.x)
-            if not found.converged[0]:
-                raise FitError(f"the profile likelihood of {name!r} could not be followed to {z:.3g} sigma")
-            end, error = float(found.value[0]), abs(found.value[0] - best.x[index, 0])
-            allowed = _AGREEMENT * error + 1e-6 * likelihood.scales[index]
-            agrees = guess is not None and (
-                found.at_boundary[0] or any(abs(g - end) <= allowed for g in chain([guess], guesses))
-            )
-            if found.at_boundary[0] or (agrees and likelihood.yields.is_linear):
-                break
-            # See whether a fresh start, or Migrad if the two differ, finds a deeper valley at this end.
-            others = [minimise(likelihood, fix={index: end})]
-            if not agrees and len(likelihood.parameters) <= _MAX_FOR_SECOND_OPINION:
-                others.append(refit(likelihood, likelihood.data, found.last.x[:, 0], {index: end}))
-            other = min(others, key=lambda fit: fit.value[0])
-            if other.value[0] > best.value[0] + z**2 / 2 - 1e-3:
-                break
-            origin = other._replace(value=best.value)
+        start = None if guess is None else np.array([guess])
+        found = find_sure_crossing(likelihood, likelihood.data, best, index, z, side, start)
+        if found.last.value[0] < best.value[0] - 1e-4:
+            raise _BetterMinimumError(found.last.x)
+        if not found.converged[0]:
+            raise FitError(f"the profile likelihood of {name!r} could not be followed to {z:.3g} sigma")
+        end = float(found.value[0])
+        allowed = _AGREEMENT * abs(end - best.x[index, 0]) + 1e-6 * likelihood.scales[index]
+        minos_ends = chain([] if guess is None else [guess], guesses)
+        agrees = bool(found.at_boundary[0]) or any(abs(other - end) <= allowed for other in minos_ends)
         if not found.at_boundary[0] and (likelihood.constraints.mixtures or not likelihood.yields.is_linear):
             self._look_beyond(index, end, z, found.last.x)
         if math.isinf(end):
-            warn(f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite")
-        return _End(end, bool(found.at_boundary[0]), agrees or bool(found.at_boundary[0]))
+            self._warn(f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite")
+        return _End(end, bool(found.at_boundary[0]), agrees)
 
     def _look_beyond(self, index: int, end: float, z: float, start: Array) -> None:
         """A second valley can bring the profile back below the threshold, outside the interval."""
@@ -265,7 +267,7 @@ class Profile(Printable):
         if fits.value[lowest] < best.value[0] - 1e-3:
             raise _BetterMinimumError(fits.x[:, [lowest]])
         if fits.value[lowest] < best.value[0] + z**2 / 2 - 1e-3:
-            warn(
+            self._warn(
                 f"the profile likelihood of {likelihood.parameters.names[index]!r} has a second valley near "
                 f"{values[lowest]:.4g}, beyond the end at {end:.4g}, which is allowed at this level too; see its scan"
             )

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri, ndtri_exp
 from hepcount.checks import check_choice, check_number
 from hepcount.frequentist.cls import EXACT_SUM, METHODS
 from hepcount.frequentist.cls_records import ToyRecord, toy_fields
-from hepcount.frequentist.fits import fit_or_raise
+from hepcount.frequentist.fits import extrapolation_warnings, fit_or_raise
 from hepcount.frequentist.observed import STAGES, ObservedFits
 from hepcount.frequentist.poisson import log_at_least, quantile
 from hepcount.frequentist.toys import Ensemble, ToyRun, check_toy_options, failure_warnings, start_run
@@ -87,7 +87,7 @@ def significance(
         z = np.sqrt(q0)
         p, description = ndtr(-z), "asymptotic formula for the statistic q0"
         warnings = fits.asymptotic_warnings(max(fits.best.x[MU, 0], likelihood.mu_scale), in_data_too=False)
-        warnings += fits.extrapolation_warnings(0.0)
+        warnings += extrapolation_warnings(likelihood, fits.best) or extrapolation_warnings(likelihood, fits.at(0.0))
     if math.isinf(z[0]):
         warnings = ("some events are in bins that expect no background at all, so the significance is infinite",)
     return Significance(

@@ -69,7 +69,7 @@ def _minimise_batch(likelihood: Likelihood, x: Array, data: Data, fixed: Array, 
         other = descend_from_anywhere(likelihood, np.where(fixed, x, start), data, fixed, tolerance)
         better = other.converged & ((other.value < best.value - 1e-9) | ~best.converged)
         best.put(better, other.take(better))
-    if len(likelihood.yields.norm_parameters) or len(likelihood.yields.shape_parameters):
+    if len(likelihood.systematics):
         _try_other_valleys(likelihood, best, data, fixed, tolerance)
     return best
 

@@ -146,6 +146,12 @@ class Likelihood:
         return Data(poisson_draws(rng, expected), self.constraints.draw(np.repeat(x[:, None], size, axis=1), rng))
 
     @cached_property
+    def systematics(self) -> Array:
+        """The Norm and Shape parameters that vary."""
+        rows = np.union1d(self.yields.norm_parameters, self.yields.shape_parameters).astype(int)
+        return np.asarray(rows[~self.parameters.fixed[rows]])
+
+    @cached_property
     def jacobian(self) -> Jacobian:
         parameters = self.parameters
         has_own_term = np.isin(parameters.kind, (Kind.NORMAL, Kind.POISSON, Kind.MIXTURE))

@@ -44,9 +44,7 @@ def promising_flips(likelihood: Likelihood, data: Data, x: Array, fixed: Array, 
 
 def visible_flips(likelihood: Likelihood, x: Array, most: int) -> Array:
     """Starts across zero from one point (P, 1), for the systematics whose bend the counts could tell."""
-    yields, parameters = likelihood.yields, likelihood.parameters
-    rows = np.union1d(yields.norm_parameters, yields.shape_parameters).astype(int)
-    rows = rows[~parameters.fixed[rows]]
+    yields, rows = likelihood.yields, likelihood.systematics
     totals = []
     for value in (-1.0, 0.0, 1.0):
         moved = np.repeat(x, len(rows), axis=1)

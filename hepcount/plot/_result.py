@@ -78,7 +78,7 @@ def result(result: Result, ax: AxesLike = None, *, cl: float = ONE_SIGMA, **opti
         canvas.keep("boundary", tuple(frame_span(canvas.axes, span)))
         bottom.set_xlabel(canvas.look.axis("mu"))
         bottom.set_ylabel("\N{MINUS SIGN}2 Δ ln $L$", loc="center")
-        canvas.write(top, Overlay(bayesian + frequentist, warnings=warnings))
+        canvas.write(top, Overlay(bayesian + frequentist, warnings=[*warnings, *profile.warnings]))
         return canvas.finish()
 
 

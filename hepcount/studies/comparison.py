@@ -179,7 +179,14 @@ def _frequentist(
     if name == "profile":
         interval, limit = profile.interval(cl), profile.upper_limit(limit_cl)
         method = f"{interval.method}, asymptotic; best fit and one-sided limit"
-        return Answer(half="frequentist", method=method, estimate=profile.best, interval=interval, upper_limit=limit)
+        return Answer(
+            half="frequentist",
+            method=method,
+            estimate=profile.best,
+            interval=interval,
+            upper_limit=limit,
+            warnings=profile.warnings,
+        )
     if name == "feldman_cousins":
         narrow, wide = (feldman_cousins(fits, level, *toy_options) for level in (cl, limit_cl))
         return Answer(

@@ -98,9 +98,13 @@ def summarise(inference: Inference, profile: Profile, seed: int, cl: float, limi
     labels = ["estimate", f"{format_level(cl)} interval", f"{format_level(limit_cl)} upper limit"]
     table = Table(
         f"mu from {describe_data(likelihood)}",
-        ("", "Bayesian posterior" + " (SEE WARNING)" * bool(inference.warnings), "profile likelihood"),
+        (
+            "",
+            "Bayesian posterior" + " (SEE WARNING)" * bool(inference.warnings),
+            "profile likelihood" + " (SEE WARNING)" * bool(profile.warnings),
+        ),
         list(zip(labels, *columns, strict=True)),
-        [*notes, *likelihood.layout.notes, *warning_notes(inference.warnings)],
+        [*notes, *likelihood.layout.notes, *warning_notes(inference.warnings + profile.warnings)],
     )
     data = {
         "format_version": FORMAT_VERSION,
@@ -117,7 +121,7 @@ def summarise(inference: Inference, profile: Profile, seed: int, cl: float, limi
             "notes": likelihood.layout.notes,
         },
         "posterior": bayesian,
-        "profile": frequentist,
+        "profile": {**frequentist, "warnings": profile.warnings},
     }
     return Summary(table, plain(data))
 

@@ -59,6 +59,40 @@ def test_fits_reach_the_global_minimum(model):
     assert fitter.significance().z ** 2 == pytest.approx(2 * (on_grid[0] - on_grid.min()), abs=0.02)
 
 
+def test_large_systematics_that_multiply_have_two_valleys():
+    # The background can shrink by its Norm, or by its Shapes; a scan over all three pulls gives the profile.
+    modifiers = (
+        hc.Shape("a", up=462.6, down=327.37),
+        hc.Norm("b", up=1.28, down=0.57),
+        hc.Shape("c", up=193.96, down=646.98),
+    )
+    fitter = one_channel(409, hc.Sample(386.19, *modifiers), hc.Sample(7.35, hc.Norm("c", up=1.18, down=0.97)))
+    limit = fitter.cls_limit()
+    assert [fitter.cls(mu).expected[step] for step, mu in enumerate(limit.expected)] == pytest.approx(
+        [0.05] * 5, rel=1e-3
+    )
+    likelihood, pulls = fitter._likelihood, np.mgrid[-4:4:121j, -4:4:121j, -4:4:121j].reshape(3, -1)
+    upper = fitter.profile().upper_limit(0.995)
+    on_grid = likelihood.half_deviance(np.vstack([np.full(pulls.shape[1], upper), pulls]))[0].min()
+    assert 2 * (on_grid - minimise(likelihood).value[0]) == pytest.approx(6.635, abs=0.05)
+
+
+def test_a_background_fitted_to_zero_does_not_hide_its_shape():
+    shape = hc.Shape("c", up=[0.63, 0.51, 0.59], down=[0.89, 0.19, 1.0])
+    fitter = one_channel([1, 0, 0], hc.Sample(hc.Gamma.from_counts([0, 0, 1], exposure=0.5), shape), [0.14, 0.35, 0.6])
+    likelihood, limit = fitter._likelihood, fitter.profile().upper_limit()
+    # With the Shape held, the fit is convex.
+    at_limit = minimise(likelihood, fix={0: limit, likelihood.parameters.position("c"): ALPHA[::10]}).value.min()
+    assert 2 * (at_limit - minimise(likelihood).value[0]) == pytest.approx(2.7055, abs=0.01)
+
+
+def test_extreme_pulls_are_shown_in_the_table():
+    result = one_channel(20, hc.Sample(500, hc.Norm("rate", 1.1))).fit(precision=0.05)
+    with pytest.warns(hc.HepcountWarning, match="pulls 'rate'"):
+        assert "profile likelihood (SEE WARNING)" in str(result)
+    assert "extrapolated" in result.to_dict()["profile"]["warnings"][0]
+
+
 def test_a_norm_that_only_rises_is_no_saddle():
     # Beyond one sigma the factor is 1.3^|alpha|.
     alpha = np.linspace(1, 3, 2001)

@@ -130,7 +130,7 @@ def test_comparison(counting, assert_tidy):
 def test_comparison_with_no_finite_answer(legend_of, assert_tidy):
     fitter = hc.Fitter(hc.Channel("SR", 4, signal=hc.Sample(1, hc.Free("k")), background=3))
     drawing = fitter.compare(["flat", "profile"]).plot()
-    assert rows(drawing.axes[0]) == ["Flat prior (!)", "Profile likelihood"]
+    assert rows(drawing.axes[0]) == ["Flat prior (!)", "Profile likelihood (!)"]
     assert "No finite limit" in legend_of(drawing)
     assert drawing.artists["profile/interval"].get_xdata()[1] < drawing.axes[0].get_xlim()[1]
     assert_tidy(drawing)
