@@ -59,6 +59,8 @@ def mc_statistics_notes(channels: Sequence[Channel]) -> tuple[str, ...]:
     notes = []
     if names := [process.name for process in processes if process.variances is not None]:
         notes.append(f"MC statistics included, as one Gamma a bin: {listed(names)}.")
+    if names := [process.name for process in processes if process.has_unused_variances]:
+        notes.append(f"MC statistics left out, though variances are tracked: {listed(names)}.")
     if names := [process.name for process in processes if process.untracked]:
         notes.append(f"Taken as exactly known, with no MC statistics (no variances tracked): {listed(names)}.")
     return tuple(notes)

@@ -49,6 +49,8 @@ class Process:
     variances: Array | None = None
     #: Whether this is a histogram that was taken as exact for want of tracked variances.
     untracked: bool = False
+    #: Whether it has MC variances that do not count, as a signal's do not unless asked for.
+    has_unused_variances: bool = False
     gamma: GammaBins | None = None
     mixture: GammaMixture | None = None
     norms: tuple[Norm, ...] = ()
@@ -177,7 +179,7 @@ def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Proce
         return _gamma_process(name, role, yields, binning)
     values, variances = finite_values(yields, what, binning)
     if sample._mc_stat is False or (sample._mc_stat is None and is_signal):
-        return Process(name, is_signal, values)
+        return Process(name, is_signal, values, has_unused_variances=variances is not None and bool(variances.any()))
     if variances is None and sample._mc_stat:
         if (values != np.abs(np.round(values))).any():
             raise InputError(

@@ -183,6 +183,19 @@ def test_mc_statistics_follow_the_storage_and_the_option():
     assert unweighted._likelihood.parameters.prior_std[1] == pytest.approx(0.5)  # 1 / sqrt(4)
 
 
+def test_the_result_names_the_mc_statistics_that_it_leaves_out():
+    def notes(signal, background):
+        return (
+            hc.Fitter(hc.Channel("c", [1, 1], signal=signal, background=background)).fit().to_dict()["model"]["notes"]
+        )
+
+    weighted = histogram([2, 3], [0.5, 0])
+    assert notes(weighted, {"top": hc.Sample(weighted, mc_stat=False), "known": [1, 1]}) == [
+        "MC statistics left out, though variances are tracked: signal, top."
+    ]
+    assert notes(histogram([4, 0.5]), weighted) == ["MC statistics included, as one Gamma a bin: background."]
+
+
 def test_split_leaves_the_likelihood_as_it_was():
     background = {
         "mc": hc.Sample(histogram([2, 3], [0.5, 0.7]), hc.Shape("s", up=[3, 3.5], down=[1, 2]), hc.Free("k")),
