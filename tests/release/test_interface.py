@@ -1,4 +1,4 @@
-"""Every call that release 0.1.0 took is still taken, and means the same. `interface-0.1.0.txt` never changes."""
+"""Every call that a release took is still taken, and means the same. The files `interface-*.txt` never change."""
 
 import ast
 import inspect
@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from public_surface import surface
 
-RELEASED = Path(__file__).with_name("interface-0.1.0.txt").read_text().splitlines()
+RELEASES = sorted(Path(__file__).parent.glob("interface-*.txt"))
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
@@ -50,9 +50,10 @@ def breaks(old, new):
             yield f"{one.name} is new and has no default"
 
 
-def test_every_released_name_and_argument_is_still_there():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_every_released_name_and_argument_is_still_there(release):
     today, found = surface(), []
-    for line in RELEASED:
+    for line in release.read_text().splitlines():
         name, bracket, rest = line.partition("(")
         if name not in today:
             found.append(f"{name} is gone")

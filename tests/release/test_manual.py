@@ -1,4 +1,4 @@
-"""The examples in the manual of release 0.1.0 still run, and print the same numbers.
+"""The examples in the manual of each release still run, and print the same numbers.
 
 Layout and wording are not promised, so an example passes if the numbers that it printed are among those that it
 prints, in their order. `CORRECTED` names each number that has moved, and why.
@@ -16,8 +16,11 @@ from matplotlib import pyplot
 
 import hepcount as hc
 
-_, *PARTS = re.split(r"^=== (.*)\n", Path(__file__).with_name("manual-0.1.0.txt").read_text("utf-8"), flags=re.M)
-PAGES = dict(zip(PARTS[::2], PARTS[1::2], strict=True))
+PAGES = {
+    f"{path.stem.removeprefix('manual-')}-{name}": text
+    for path in sorted(Path(__file__).parent.glob("manual-*.txt"))
+    for name, text in re.findall(r"^=== (\S+)\n(.*?)(?=^=== |\Z)", path.read_text("utf-8"), flags=re.M | re.S)
+}
 BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 #: A number that an ellipsis cuts short is left out.
 NUMBER = re.compile(r"(?<![\w.])(?>-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[+-]?\d+)?)(?!\.\.)|\b(?:inf|nan|True|False)\b")
@@ -60,6 +63,12 @@ def first_missing(old, new, corrected):
     return next((number for number in wanted if not any(is_same(number, other) for other in left)), None)
 
 
+@pytest.mark.filterwarnings(  # of the libraries in the recipes
+    r"ignore:\s*ArviZ is undergoing:FutureWarning",
+    "ignore:jsonschema.*RefResol.* is deprecated:DeprecationWarning",
+    r"ignore:unclosed file.*\.yaml:ResourceWarning",
+    "ignore:More than 20 figures:RuntimeWarning",
+)
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_print_the_same_numbers(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
