@@ -18,7 +18,7 @@ from PIL import Image
 
 DOCS = Path(__file__).parent
 #: A block of examples, and the picture of the `drawing` that it leaves behind if one follows it.
-BLOCK = re.compile(r"```pycon\n(.*?)```\n(?:\n!\[[^\]]*\]\(figures/([\w-]+\.png)\))?", re.DOTALL)
+BLOCK = re.compile(r"```pycon\n(.*?)```\n(?:\n!\[[^\]]*\]\(\.\./figures/([\w-]+\.png)\))?", re.DOTALL)
 DPI, WIDEST, COLOURS = 100, 1200, 96
 
 
@@ -37,7 +37,7 @@ def main() -> None:
     folder.mkdir(parents=True, exist_ok=True)
     matplotlib.use("Agg")
     names: dict[str, Any] = {}
-    for code, picture in BLOCK.findall((DOCS / "plots.md").read_text(encoding="utf-8")):
+    for code, picture in BLOCK.findall((DOCS / "reference" / "plots.md").read_text(encoding="utf-8")):
         for example in doctest.DocTestParser().get_examples(code):
             if ".savefig(" not in example.source:
                 exec(example.source, names)

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 import hepcount as hc
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
@@ -55,7 +55,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page_and_gives_the_test_command_of_ci():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in readme] == []
     assert (ROOT / ".ci" / "run").read_text().splitlines()[-1] in readme
 
 
@@ -64,5 +64,5 @@ def test_the_citation_has_the_version_of_the_package():
 
 
 def test_the_page_of_the_interface_has_every_exported_name():
-    page = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in hc.__all__ if f"`{name}`" not in page] == []

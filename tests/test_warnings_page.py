@@ -6,7 +6,7 @@ from pathlib import Path
 
 import hepcount as hc
 
-PAGE = Path(__file__).parents[1] / "docs" / "warnings.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "warnings.md"
 CODE = re.compile(r"[a-z0-9]+(-[a-z0-9]+)*")
 _KINDS = ast.Assign | ast.Call | ast.FunctionDef
 

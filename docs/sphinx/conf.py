@@ -16,7 +16,7 @@ release = hepcount.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "numpydoc", "api_reference", "mathml", "plain_markdown"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/api/*.rst", "tutorials/README.md", "tutorials/*.ipynb"]
+include_patterns = ["README.md", "docs/**.md", "docs/api/*.rst", "tutorials/README.md", "tutorials/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]

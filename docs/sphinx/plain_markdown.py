@@ -14,7 +14,7 @@ def _toctree(entries, caption=""):
 def _sidebar(readme, root):
     """The notebooks by their numbers, and the manual in the order of the README's table of pages."""
     notebooks = sorted(f"tutorials/{path.stem}" for path in (root / "tutorials").glob("*.ipynb"))
-    pages = dict.fromkeys(re.findall(r"\]\((docs/[\w-]+)\.md\)", readme.partition("\n## Manual\n")[2]))
+    pages = dict.fromkeys(re.findall(r"\]\((docs/[\w/-]+)\.md\)", readme.partition("\n## Manual\n")[2]))
     return (
         _toctree(["Overview <tutorials/README>", *notebooks], "Tutorials")
         + _toctree(pages, "Manual")
