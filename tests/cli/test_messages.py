@@ -12,7 +12,7 @@ import hepcount as hc
 from hepcount.cli import main, messages
 from hepcount.cli.arguments import make_parser
 
-MANUAL = Path(__file__).parents[2] / "docs" / "commands.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "reference" / "commands.md"
 
 
 @pytest.fixture(autouse=True)
