@@ -10,6 +10,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice
+from hepcount._util.drawable import Drawable
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.likelihood.likelihood import Likelihood
@@ -88,7 +89,7 @@ class ChannelYields:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Yields(Record, Mapping[str, ChannelYields]):
+class Yields(Record, Drawable, Mapping[str, ChannelYields]):
     """Yields by channel and process; ``yields["SR"]`` gives one channel's `ChannelYields`.
 
     Exports have a row for each process and a column for each channel. So has the printed table, unless there are
@@ -112,6 +113,8 @@ class Yields(Record, Mapping[str, ChannelYields]):
     is_asimov: bool
     masked: tuple[str, ...]
 
+    _figure = "yields"
+
     def __getitem__(self, channel: str) -> ChannelYields:
         return self.channels[channel]
 
@@ -120,23 +123,6 @@ class Yields(Record, Mapping[str, ChannelYields]):
 
     def __len__(self) -> int:
         return len(self.channels)
-
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the data over the stacked yields.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.yields`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and its artists.
-        """
-        from hepcount import plot
-
-        return plot.yields(self, ax=ax, **options)
 
     def _table(self) -> Table:
         processes = {name for one in self.values() for name in (*one.signals, *one.backgrounds)}

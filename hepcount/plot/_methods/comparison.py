@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hepcount._util.records import not_stored
 from hepcount._util.tables import format_level
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, Layout, open_canvas
 from hepcount.plot._frame.checks import expect
@@ -83,6 +84,8 @@ def prior_sensitivity(sensitivity: PriorSensitivity, ax: AxesLike = None, **opti
     """
     expect(sensitivity, "answers", "the record of fitter.prior_sensitivity()")
     look, answers = Look.from_options(options, sensitivity), sensitivity.answers
+    if not any(answer.posterior for answer in answers.values()):
+        raise not_stored("the posteriors, though hepcount.plot.comparison can draw its numbers")
     colours = {name: approach_colour("bayesian", i) for i, name in enumerate(answers)}
     posteriors = {name: one.posterior for name, one in answers.items() if one.posterior and is_proper(one.posterior)}
     spans = np.array([_span_of_answers(sensitivity), *map(span_of, posteriors.values())])

@@ -6,11 +6,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array, batches
+from hepcount._util.drawable import Drawable
 from hepcount._util.parallel import Executor, run_tasks
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
@@ -31,9 +32,6 @@ from hepcount.studies.systematics.groups import (
     profile_errors,
 )
 from hepcount.studies.systematics.nuisances import fitted_cell, pulls
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_SHOWN = 20
 #: Of the per-bin parameters, only this many of the largest impact are refitted.
@@ -105,7 +103,7 @@ class GroupImpact:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Impacts(Subject, Record):
+class Impacts(Subject, Record, Drawable):
     """The nuisance parameters ranked by their impact. The largest 20 are printed, and exports hold all.
 
     Attributes
@@ -133,22 +131,7 @@ class Impacts(Subject, Record):
     global_total: float = math.nan
     global_stat: float = math.nan
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the ranking.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.impacts`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and its artists.
-        """
-        from hepcount import plot
-
-        return plot.impacts(self, ax=ax, **options)
+    _figure = "impacts"
 
     def _table(self) -> Table:
         hidden = len(self.parameters) - _MOST_SHOWN

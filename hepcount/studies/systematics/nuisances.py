@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_choice
+from hepcount._util.drawable import Drawable
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.distributions.empirical import chain_error
@@ -28,16 +29,13 @@ from hepcount.studies.fitted import (
     units_of,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_PULLS_SHOWN, _STRONGEST_SHOWN = 200, 15
 #: An export has the whole matrix of up to this many parameters.
 _MOST_EXPORTED = 500
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Pulls(Record):
+class Pulls(Record, Drawable):
     """Fitted nuisance parameters, one entry for each of `names`.
 
     Where `constrained` is true, values are pulls: the distance from the nominal value in units of the
@@ -76,22 +74,7 @@ class Pulls(Record):
     is_asimov: bool = False
     masked: tuple[str, ...] = ()
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the pulls.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.pulls`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and its artists.
-        """
-        from hepcount import plot
-
-        return plot.pulls(self, ax=ax, **options)
+    _figure = "pulls"
 
     def _table(self) -> Table:
         if len(self.names) <= _MOST_PULLS_SHOWN:
@@ -124,7 +107,7 @@ def fitted_cell(value: float, error: float, is_pull: bool) -> Measurement:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Correlations(Record):
+class Correlations(Record, Drawable):
     """The parameters' correlations; ``correlations["mu", "lumi"]`` gives one entry.
 
     The strongest are printed, and exports hold the whole matrix of up to 500 parameters.
@@ -153,6 +136,8 @@ class Correlations(Record):
     is_asimov: bool = False
     masked: tuple[str, ...] = ()
 
+    _figure = "correlations"
+
     @property
     def approach(self) -> str:
         """Where the matrix comes from: "frequentist" (the Hessian) or "bayesian" (draws)."""
@@ -161,23 +146,6 @@ class Correlations(Record):
     def __getitem__(self, pair: tuple[str, str]) -> float:
         row, column = (self.names.index(check_choice(name, self.names, "parameter")) for name in pair)
         return float(self.matrix[row, column])
-
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the matrix.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.correlations`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and its artists.
-        """
-        from hepcount import plot
-
-        return plot.correlations(self, ax=ax, **options)
 
     def _table(self) -> Table:
         rows, columns = np.triu_indices(len(self.names), 1)

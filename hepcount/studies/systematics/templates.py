@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
+from hepcount._util.drawable import Drawable
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Number, Table
 from hepcount.likelihood.likelihood import Likelihood
@@ -83,7 +84,7 @@ class Template:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Templates(Record):
+class Templates(Record, Drawable):
     """The effect of each systematic on each process. Of more than 40, flagged and large ones are printed first.
 
     Attributes
@@ -99,22 +100,7 @@ class Templates(Record):
     templates: tuple[Template, ...]
     labels: Mapping[str, str]
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw variations over their nominal yields.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.templates`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and its artists.
-        """
-        from hepcount import plot
-
-        return plot.templates(self, ax=ax, **options)
+    _figure = "templates"
 
     def _table(self) -> Table:
         if len(self.templates) <= _MOST_SHOWN:
