@@ -19,13 +19,10 @@ warnings
 from hepcount.plot._frame.canvas import Drawing
 from hepcount.plot._histograms.templates import templates
 from hepcount.plot._histograms.yields import yields
-from hepcount.plot._limits.brazil import limit_scan
-from hepcount.plot._limits.single import cls_scan, expected_limit
-from hepcount.plot._methods.comparison import comparison, prior_sensitivity
-from hepcount.plot._methods.coverage import coverage
-from hepcount.plot._nuisances.correlations import correlations
-from hepcount.plot._nuisances.impacts import impacts
-from hepcount.plot._nuisances.pulls import pulls
+from hepcount.plot._limit_scan import limit_scan
+from hepcount.plot._limits import cls_scan, expected_limit
+from hepcount.plot._methods import comparison, coverage, prior_sensitivity
+from hepcount.plot._nuisances import correlations, impacts, pulls
 from hepcount.plot._posteriors.corner import corner
 from hepcount.plot._posteriors.densities import density, marginals
 from hepcount.plot._posteriors.priors import prior

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hepcount as hc
-from hepcount.plot._limits.scaled import excluded_ranges
+from hepcount.plot._limit_scan import excluded_ranges
 
 MASSES = np.arange(100.0, 1001, 100)
 PLANE = np.array([(x, y) for x in MASSES for y in np.arange(0.0, 501, 100) if y < x])

@@ -2,7 +2,6 @@
 
 from hepcount._util.tables.cells import Cell, Errors, Measurement, Number, Range
 from hepcount._util.tables.markup import plain_label
-from hepcount._util.tables.printable import Printable
 from hepcount._util.tables.rounding import (
     format_ends,
     format_level,
@@ -12,7 +11,7 @@ from hepcount._util.tables.rounding import (
     plain,
     plural,
 )
-from hepcount._util.tables.table import Table
+from hepcount._util.tables.table import Printable, Table
 
 __all__ = [
     "Cell",

@@ -20,9 +20,8 @@ from matplotlib.legend import Legend
 from matplotlib.text import Text
 
 from hepcount.errors import InputError
-from hepcount.plot._frame.header import write_header
 from hepcount.plot._frame.options import Look
-from hepcount.plot._frame.overlay import Entry, Overlay, make_legend, write_inside
+from hepcount.plot._frame.overlay import Entry, Overlay, make_legend, write_header, write_inside
 from hepcount.plot._frame.style import FONT_SIZE, STYLES, apply_style, settings
 from hepcount.plot._frame.ticks import without_minor_ticks
 
@@ -54,7 +53,7 @@ class Drawing:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PanelGrid:
     """A grid of `cells`, each of `size` inches and made of panels that share x, with these relative `heights`."""
 
     size: tuple[float, float] = (7.0, 5.25)
@@ -166,9 +165,9 @@ class Canvas:
 
 
 @contextmanager
-def open_canvas(ax: AxesLike, look: Look, layout: Layout | None = None) -> Iterator[Canvas]:
+def open_canvas(ax: AxesLike, look: Look, layout: PanelGrid | None = None) -> Iterator[Canvas]:
     """Draw on the caller's axes or on a new figure. The style ends with the block."""
-    layout = layout or Layout()
+    layout = layout or PanelGrid()
     given = None if ax is None else _checked_axes(ax, layout)
     rows, columns = layout.shape
     if given is None:
@@ -196,7 +195,7 @@ def open_canvas(ax: AxesLike, look: Look, layout: Layout | None = None) -> Itera
         raise
 
 
-def _checked_axes(ax: Any, layout: Layout) -> list[Axes]:
+def _checked_axes(ax: Any, layout: PanelGrid) -> list[Axes]:
     axes = list(np.ravel(np.array(ax, dtype=object)))
     counts = sorted({layout.cells, layout.cells * len(layout.heights)})
     if not all(isinstance(one, Axes) for one in axes):
@@ -208,7 +207,7 @@ def _checked_axes(ax: Any, layout: Layout) -> list[Axes]:
     return axes
 
 
-def _font_size(axes: Sequence[Axes], layout: Layout) -> float:
+def _font_size(axes: Sequence[Axes], layout: PanelGrid) -> float:
     """Text keeps its proportion to the panel, however large the caller made it."""
     cell = axes[: len(axes) // layout.cells]
     sizes = np.array([_nominal_inches(ax) for ax in cell])
@@ -223,7 +222,7 @@ def _nominal_inches(ax: Any) -> Any:
     return box.size * ax.figure.bbox.size / ax.figure.dpi
 
 
-def _split(ax: Axes, layout: Layout) -> list[Axes]:
+def _split(ax: Axes, layout: PanelGrid) -> list[Axes]:
     """The axes become the top panel, and the others are added in the space that they had."""
     if len(layout.heights) == 1:
         return [ax]

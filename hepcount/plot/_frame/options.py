@@ -1,14 +1,14 @@
-"""The keywords that all figures share, and the words that follow from them and from the record."""
+"""The keywords that all figures share, the words that follow from them, and checks of a figure's arguments."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple, Protocol, TypedDict
 
-from hepcount._util.checks import check_choice, check_name, check_number
+from hepcount._util.checks import as_floats, check_choice, check_cl, check_name, check_number
 from hepcount.errors import InputError
 from hepcount.plot._frame.style import STYLES
 from hepcount.plot._frame.text import latex_if_valid, name_text
@@ -139,3 +139,24 @@ def _quantity(value: float | str | None, what: str, unit: str) -> str:
     if value is None or isinstance(value, str):
         return _optional_text(value, what)
     return f"{check_number(value, what, positive=True):g} {unit}"
+
+
+def expect(record: object, attribute: str, what: str) -> None:
+    """Refuse the wrong kind of record."""
+    if not hasattr(type(record), attribute) and not hasattr(record, attribute):
+        raise InputError(f"this plot takes {what}, not {type(record).__name__}")
+
+
+def checked_names(names: str | Iterable[str], least: int) -> list[str]:
+    listed = [names] if isinstance(names, str) else list(names) if hasattr(names, "__iter__") else []
+    if len({check_name(name, "each of the names") for name in listed}) != len(listed) or len(listed) < least:
+        raise InputError(f"names must list {least} or more different quantities, not {names!r:.80}")
+    return listed
+
+
+def levels_of(cl: float | Sequence[float]) -> list[float]:
+    """One level or several, from the lowest up."""
+    levels = sorted({check_cl(level) for level in as_floats(cl, "cl").ravel()})
+    if not levels:
+        raise InputError("cl must hold at least one level")
+    return levels

@@ -1,14 +1,16 @@
-"""What is written over a panel (title, notes, legend), and the room that the data leave for it."""
+"""What is written over a panel (header, title, notes, legend), and the room that the data leave for it."""
 
 from __future__ import annotations
 
 import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
+import mplhep
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -18,6 +20,8 @@ from matplotlib.transforms import Bbox, ScaledTranslation
 
 from hepcount._util.arrays import Array
 from hepcount.plot._frame.colours import GUIDE, WARNING
+from hepcount.plot._frame.options import Look
+from hepcount.plot._frame.style import STYLES
 from hepcount.plot._frame.text import literal
 
 #: The z-order of shading that runs the whole height of a panel; text may stand on it.
@@ -170,3 +174,59 @@ def _outlines(ax: Axes) -> Iterator[Array]:
                 yield from np.repeat(points[:, None], 2, axis=1)
             elif len(points):
                 yield np.repeat(points, 2, axis=0)
+
+
+#: mplhep's codes: above the frame with the luminosity on the right, and inside it with the luminosity below.
+_ABOVE, _INSIDE = 0, 4
+#: The share of a panel's width that a header above it may fill.
+_WIDEST = 0.9
+
+
+def write_header(ax: Axes, look: Look, *, above: bool) -> dict[str, Text]:
+    """The "experiment", "status" and "conditions" that were given. mplhep places them for the panel's present size."""
+    if not (look.experiment or look.status or look.conditions):
+        return {}
+    texts = _write(ax, look, above, mpl.rcParams["font.size"])
+    needed = sum(text.get_window_extent().width for text in texts.values())
+    if above and needed > _WIDEST * ax.bbox.width:
+        for text in texts.values():
+            text.remove()
+        texts = _write(ax, look, above, mpl.rcParams["font.size"] * _WIDEST * ax.bbox.width / needed)
+    return texts
+
+
+def _write(ax: Axes, look: Look, above: bool, size: float) -> dict[str, Text]:
+    style = STYLES[look.style]
+    with _not_rendered(ax):
+        written = getattr(mplhep, style.experiment).text(
+            look.status,
+            exp=look.experiment,
+            lumi=look.conditions or None,
+            loc=_ABOVE if above else _INSIDE,
+            ax=ax,
+            fontsize=(1.3 * size, 1.05 * size, size, size),
+            fontstyle=(*style.slants, "normal", "normal"),
+        )
+    texts = {}
+    for key, text in zip(("experiment", "status", "conditions"), written, strict=False):
+        if text is not None and text.get_text():
+            texts[key] = text
+        elif text is not None:
+            text.remove()
+    if {"experiment", "status"} <= texts.keys():
+        # mplhep leaves less than a space between the two.
+        space = ScaledTranslation(0.22 * size / 72, 0, ax.figure.dpi_scale_trans)
+        texts["status"].set_transform(texts["status"].get_transform() + space)
+    return texts
+
+
+@contextmanager
+def _not_rendered(ax: Axes) -> Iterator[None]:
+    """mplhep renders the whole figure before it measures a text. A hidden figure skips that, and measures the same."""
+    figure = ax.figure.figure
+    was_visible = figure.get_visible()
+    figure.set_visible(False)
+    try:
+        yield
+    finally:
+        figure.set_visible(was_visible)

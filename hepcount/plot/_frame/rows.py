@@ -15,7 +15,7 @@ from hepcount._util.arrays import Array
 from hepcount._util.checks import check_integer
 from hepcount.errors import InputError
 from hepcount.model.patterns import Patterns, select
-from hepcount.plot._frame.canvas import Layout
+from hepcount.plot._frame.canvas import PanelGrid
 from hepcount.plot._frame.colours import approach_colour
 from hepcount.plot._frame.ticks import text_width
 
@@ -61,9 +61,9 @@ def name_room(labels: Sequence[str]) -> float:
     return 0.3 + 0.17 * max(map(text_width, labels))
 
 
-def row_layout(labels: Sequence[str], width: float = 5.4, row: float = 0.3) -> Layout:
+def row_layout(labels: Sequence[str], width: float = 5.4, row: float = 0.3) -> PanelGrid:
     """A figure whose panel is `width` inches wide, with `row` inches for each label."""
-    return Layout((width + name_room(labels), 2.3 + row * max(len(labels), 3)))
+    return PanelGrid((width + name_room(labels), 2.3 + row * max(len(labels), 3)))
 
 
 def draw_points(ax: Axes, x: ArrayLike, y: ArrayLike, errors: ArrayLike, approach: str) -> ErrorbarContainer:

@@ -1,4 +1,4 @@
-"""A channel's histograms laid out along one axis: numbers, categories, kept flow bins, or unrolled."""
+"""A channel's histograms along one axis (numbers, categories, flow bins, or unrolled), and the frame around them."""
 
 from __future__ import annotations
 
@@ -9,18 +9,24 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 
 from hepcount._util.arrays import Array
+from hepcount.errors import InputError
+from hepcount.plot._frame.canvas import PanelGrid
+from hepcount.plot._frame.colours import GUIDE
 from hepcount.plot._frame.options import Look
 from hepcount.plot._frame.text import latex_if_valid, name_text
+from hepcount.plot._frame.ticks import FittingLocator, make_logarithmic, name_columns, text_width
 
 if TYPE_CHECKING:
     from hist import Hist
 
 
 @dataclass(frozen=True)
-class Bins:
+class DrawnBins:
     """Where the bins are drawn, and how the x axis is marked."""
 
     edges: Array
@@ -74,9 +80,9 @@ class Flattener:
         return np.ravel(np.sqrt(np.array(histogram.variances(flow=True), dtype=float)[self._region]))
 
 
-def named_bins(names: Iterable[str], label: str) -> Bins:
+def named_bins(names: Iterable[str], label: str) -> DrawnBins:
     positions = {i + 0.5: name for i, name in enumerate(names)}
-    return Bins(np.arange(len(positions) + 1.0), label, names=positions)
+    return DrawnBins(np.arange(len(positions) + 1.0), label, names=positions)
 
 
 def _is_numeric(axis: Any) -> bool:
@@ -106,7 +112,7 @@ def _bin_names(axis: Any, under: bool, over: bool, look: Look) -> list[str]:
     return [f"<{axis.edges[0]:g}"] * under + inner + [f"≥{axis.edges[-1]:g}"] * over
 
 
-def _one_axis(axis: Any, under: bool, over: bool, look: Look) -> Bins:
+def _one_axis(axis: Any, under: bool, over: bool, look: Look) -> DrawnBins:
     label = _label(axis)
     edges = np.array([-math.inf] * under + list(axis.edges) + [math.inf] * over)
     finite = edges[np.isfinite(edges)]
@@ -121,7 +127,7 @@ def _one_axis(axis: Any, under: bool, over: bool, look: Look) -> Bins:
     drawn = np.clip(edges, *(np.exp(ends) if is_log else ends))
     widths = np.diff(edges)
     unit = re.search(r"[\[(]([^\[\]()$]+)[\])]\s*$", label)
-    bins = Bins(drawn, label or "Observable", widths, unit[1] if unit else "", is_log=bool(is_log))
+    bins = DrawnBins(drawn, label or "Observable", widths, unit[1] if unit else "", is_log=bool(is_log))
     endless = [(i, sign) for i, sign in ((0, "<"), (-1, "≥")) if math.isinf(widths[i])]
     return replace(
         bins,
@@ -131,14 +137,77 @@ def _one_axis(axis: Any, under: bool, over: bool, look: Look) -> Bins:
     )
 
 
-def _unrolled(axes: Any, flows: list[tuple[bool, bool]], look: Look) -> Bins:
+def _unrolled(axes: Any, flows: list[tuple[bool, bool]], look: Look) -> DrawnBins:
     """The bins of the last axis, in one block for each bin of the others."""
     *outer, inner = (_bin_names(axis, *flow, look) for axis, flow in zip(axes, flows, strict=True))
     blocks, size = [", ".join(parts) for parts in itertools.product(*outer)], len(inner)
     *outer_labels, inner_label = (_label(axis) or f"axis {i}" for i, axis in enumerate(axes))
-    return Bins(
+    return DrawnBins(
         np.arange(len(blocks) * size + 1.0),
         f"{', '.join(outer_labels)}, each in {size} bins of {inner_label}",
         names={(i + 0.5) * size: block for i, block in enumerate(blocks)},
         dividers=tuple(float(i * size) for i in range(1, len(blocks))),
     )
+
+
+_MOST_PANELS = 36
+
+
+def ratio_layout(bins: Sequence[DrawnBins], what: str, keyword: str) -> PanelGrid:
+    """A cell for each of `bins`. A lone one grows to fit the names along its axis."""
+    if (count := len(bins)) > _MOST_PANELS:
+        raise InputError(f"one figure holds up to {_MOST_PANELS} {what}, not {count}; select some with {keyword}=")
+    if count > 1:
+        return PanelGrid((5.8, 5.6), (3.0, 1.0), count, 2 if count == 4 else 3 if count < 10 else 4, gap=0.04)
+    names = list(bins[0].names.values()) if bins[0].widths is None else []
+    width, longest = float(np.clip(1.5 + 0.3 * len(names), 7.0, 16.0)), 0.17 * max(map(text_width, names), default=0)
+    is_upright = longest * len(names) > 0.7 * width
+    return PanelGrid((width, 6.2 + longest * is_upright), (3.0, 1.0))
+
+
+def frame_ratio(ax: Axes, low: float, high: float, label: str) -> None:
+    """No tick stands at the very top, where it would meet the panel above."""
+    ax.set_ylim(low, high)
+    ax.yaxis.set_major_locator(FittingLocator(high - 0.04 * (high - low), spacing=1.25))
+    ax.set_ylabel(label, loc="center", fontsize=mpl.rcParams["font.size"])
+
+
+def frame_x(main: Axes, ratio: Axes, bins: DrawnBins) -> None:
+    """Call it once the y range of `main` is set: dividers between bins reach that high."""
+    ratio.set(xlim=bins.edges[[0, -1]], xlabel=bins.label)
+    if bins.is_log:
+        make_logarithmic(ratio, "x")
+    for x in bins.dividers:
+        style: dict[str, Any] = {"color": GUIDE, "linestyle": ":", "linewidth": mpl.rcParams["patch.linewidth"]}
+        main.plot([x, x], main.get_ylim(), **style)
+        ratio.axvline(x, **style)
+    if bins.widths is None:
+        name_columns(ratio, list(bins.names), list(bins.names.values()))
+        main.tick_params(axis="x", length=0)
+    elif bins.names:
+        _name_endless_bins(ratio, bins)
+
+
+def _name_endless_bins(ax: Axes, bins: DrawnBins) -> None:
+    """Their names take the place of any number that would stand near them."""
+    ticks = np.asarray(ax.get_xticks())
+    ticks = ticks[(ticks >= bins.edges[0]) & (ticks <= bins.edges[-1])]
+    labels = dict(zip(ticks, ax.xaxis.get_major_formatter().format_ticks(list(ticks)), strict=True))
+
+    def share(x: float) -> float:
+        return float((ax.transScale + ax.transLimits).transform((x, 1))[0])
+
+    kept = {x: label for x, label in labels.items() if all(abs(share(x) - share(at)) > 0.11 for at in bins.names)}
+    marks = dict(sorted({**kept, **bins.names}.items()))
+    ax.set_xticks(list(marks), list(marks.values()))
+    ax.set_xticks([], minor=True)
+
+
+def events_label(bins: DrawnBins, per_width: bool) -> str:
+    if bins.widths is None:
+        return "Events"
+    if per_width:
+        return f"Events / {bins.unit or 'unit'}"
+    inner = bins.widths[~np.isin(bins.centres, list(bins.names))]
+    is_even = np.allclose(inner, inner[0], rtol=1e-6, atol=0)
+    return f"Events / {inner[0]:.3g} {bins.unit}".strip() if is_even else "Events / bin"

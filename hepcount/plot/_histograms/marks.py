@@ -14,19 +14,19 @@ from matplotlib.patches import StepPatch
 from matplotlib.typing import ColorType
 
 from hepcount._util.arrays import Array
-from hepcount.plot._histograms.bins import Bins
+from hepcount.plot._histograms.bins import DrawnBins
 
 #: With more bins than this, markers of the full size would touch.
 _MOST_FULL_MARKERS = 45
 
 
-def draw_steps(ax: Axes, bins: Bins, values: Array, **style: Any) -> StepPatch:
+def draw_steps(ax: Axes, bins: DrawnBins, values: Array, **style: Any) -> StepPatch:
     (drawn,) = _histplot(ax, bins, values, histtype="step", edges=False, yerr=False, **style)
     steps: StepPatch = drawn.stairs
     return steps
 
 
-def draw_stack(ax: Axes, bins: Bins, layers: Sequence[Array], colours: Sequence[ColorType]) -> list[StepPatch]:
+def draw_stack(ax: Axes, bins: DrawnBins, layers: Sequence[Array], colours: Sequence[ColorType]) -> list[StepPatch]:
     """From the bottom up. Negative yields are stacked downwards from zero, so that no layer hides another."""
     if not layers:
         return []
@@ -41,14 +41,14 @@ def draw_stack(ax: Axes, bins: Bins, layers: Sequence[Array], colours: Sequence[
     return patches
 
 
-def draw_error_band(ax: Axes, bins: Bins, values: Array, errors: Array, colour: str = "#444444") -> StepPatch:
+def draw_error_band(ax: Axes, bins: DrawnBins, values: Array, errors: Array, colour: str = "#444444") -> StepPatch:
     style = {"facecolor": "none", "edgecolor": colour, "alpha": None, "linewidth": 0, "zorder": 1.5}
     (drawn,) = _histplot(ax, bins, values, histtype="band", yerr=errors[None], **style)
     band: StepPatch = drawn.stairs
     return band
 
 
-def draw_counts(ax: Axes, bins: Bins, values: Array, errors: Array, *, is_open: bool = False) -> ErrorbarContainer:
+def draw_counts(ax: Axes, bins: DrawnBins, values: Array, errors: Array, *, is_open: bool = False) -> ErrorbarContainer:
     """Points with (down, up) `errors`; none where a value is NaN."""
     scale = float(np.clip(_MOST_FULL_MARKERS / len(values), 0.3, 1.0))
     size, width = 0.85 * scale * mpl.rcParams["lines.markersize"], 0.6 * scale**0.5 * mpl.rcParams["lines.linewidth"]
@@ -60,6 +60,6 @@ def draw_counts(ax: Axes, bins: Bins, values: Array, errors: Array, *, is_open: 
     return points
 
 
-def _histplot(ax: Axes, bins: Bins, values: Array | list[Array], **style: Any) -> list[Any]:
+def _histplot(ax: Axes, bins: DrawnBins, values: Array | list[Array], **style: Any) -> list[Any]:
     # Kept flow bins are among the bins already.
     return list(mplhep.histplot(values, bins.edges, ax=ax, flow="none", **style))

@@ -1,4 +1,4 @@
-"""What each panel of a figure of yields shows, as flat arrays."""
+"""What a panel of yields shows, as flat arrays; its counts as points, and the lower panel that compares them."""
 
 from __future__ import annotations
 
@@ -6,12 +6,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import matplotlib as mpl
 import numpy as np
+from hist.intervals import poisson_interval
+from matplotlib.axes import Axes
 
 from hepcount._util.arrays import Array
-from hepcount.plot._frame.options import Look
+from hepcount.plot._frame.canvas import Canvas
+from hepcount.plot._frame.colours import GUIDE, SIGNAL_COLOURS
+from hepcount.plot._frame.options import ASIMOV, Look
+from hepcount.plot._frame.overlay import BACKDROP, Entry
 from hepcount.plot._frame.text import name_text
-from hepcount.plot._histograms.bins import Bins, Flattener, named_bins
+from hepcount.plot._histograms.bins import DrawnBins, Flattener, frame_ratio, named_bins
+from hepcount.plot._histograms.marks import draw_counts, draw_error_band, draw_steps
 
 if TYPE_CHECKING:
     from hepcount.studies.yields import ChannelYields
@@ -27,7 +34,7 @@ class Panel:
     """One channel, or several as one bin each. `observed` is NaN in the bins of a masked channel."""
 
     name: str
-    bins: Bins
+    bins: DrawnBins
     observed: Array
     is_asimov: Array
     signals: Mapping[str, Array]
@@ -84,3 +91,81 @@ def side_by_side(panels: Sequence[Panel], channels: Mapping[str, ChannelYields],
         background=prediction("background"),
         total=prediction("total"),
     )
+
+
+#: The ratio panel goes no higher; a point beyond it becomes an arrowhead.
+_HIGHEST_RATIO = 4.4
+_BLINDED_SHADE = "#dcdcdc"
+
+
+def poisson_errors(panel: Panel) -> Array:
+    """The distances (down, up) to the ends of Garwood's 68.3% interval; zero in a masked bin."""
+    counts = np.nan_to_num(panel.observed)
+    return np.where(panel.is_masked, 0.0, np.abs(np.nan_to_num(poisson_interval(counts)) - counts))
+
+
+def draw_data(canvas: Canvas, ax: Axes, panel: Panel, divisor: Array, key: str = "data") -> list[Entry]:
+    """The counts over `divisor`. Asimov counts have open markers, and a key of their own beside real ones."""
+    entries: list[Entry] = []
+    for is_asimov in (False, True):
+        shown = (panel.is_asimov == is_asimov) & ~panel.is_masked
+        if shown.any():
+            values, errors = np.where(shown, panel.observed / divisor, np.nan), poisson_errors(panel) / divisor
+            points = draw_counts(ax, panel.bins, values, errors, is_open=is_asimov)
+            label = canvas.look.name("asimov", ASIMOV) if is_asimov else canvas.look.name("data", "Data")
+            entries.append((canvas.keep(key + "_asimov" * len(entries), points, panel.name), label))
+    return entries
+
+
+def draw_ratio(canvas: Canvas, ax: Axes, panel: Panel, to: str, signal: Array | None) -> list[Entry]:
+    """The counts over the "total" or the "background". Over the background, a line adds the `signal` to it."""
+    prediction = panel.total if to == "total" else panel.background
+    divisor = np.where(prediction.values > 0, prediction.values, np.nan)
+    ratio, band = panel.observed / divisor, np.nan_to_num(prediction.errors / divisor)
+    ax.axhline(1, color=GUIDE, linewidth=mpl.rcParams["patch.linewidth"], zorder=1)
+    canvas.keep("ratio_band", draw_error_band(ax, panel.bins, np.ones(len(band)), band), panel.name)
+    draw_data(canvas, ax, panel, divisor, "ratio")
+    # Every point is in range, and the typical error bar; the longest bars may run off.
+    known = np.isfinite(ratio)
+    distance = np.abs(ratio - 1)[known]
+    bars = distance + (poisson_errors(panel)[1] / divisor)[known]
+    reach = max(distance.max(initial=0), _typical(bars), _typical(band), 0.0 if known.any() else 0.1)
+    if to == "background" and signal is not None and signal.any():
+        width = 0.75 * mpl.rcParams["lines.linewidth"]
+        line = draw_steps(ax, panel.bins, 1 + signal / divisor, color=SIGNAL_COLOURS[0], linewidth=width)
+        canvas.keep("ratio_signal", line, panel.name)
+        reach = max(reach, np.abs(np.nan_to_num(signal / divisor)).max())
+    low, high = max(1 - 1.2 * reach, 0.0), min(1 + 1.2 * reach, _HIGHEST_RATIO)
+    if (beyond := (ratio > high) | (~known & (panel.observed > 0))).any():
+        (arrows,) = ax.plot(panel.bins.centres[beyond], np.full(beyond.sum(), 0.93 * high), "^", color="black", mfc="w")
+        canvas.keep("ratio_beyond", arrows, panel.name)
+    frame_ratio(ax, low, high, f"{_numerator(panel)} / {'total' if to == 'total' else 'bkg.'}")
+    return _mark_blinded(canvas, ax, panel)
+
+
+def _typical(sizes: Array) -> float:
+    """The largest, unless that dwarfs the rest."""
+    return float(min(sizes.max(), 1.5 * np.quantile(sizes, 0.8))) if sizes.size else 0.0
+
+
+def _numerator(panel: Panel) -> str:
+    is_asimov = panel.is_asimov[~panel.is_masked]
+    if is_asimov.size and is_asimov.all():
+        return "Asimov"
+    return "Counts" if panel.is_asimov.any() else "Data"
+
+
+def _mark_blinded(canvas: Canvas, ax: Axes, panel: Panel) -> list[Entry]:
+    """Masked bins are shaded in the ratio panel."""
+    edges, label = panel.bins.edges, canvas.look.name("blinded", "Blinded")
+    shades = tuple(
+        ax.axvspan(edges[start], edges[stop], color=_BLINDED_SHADE, linewidth=0, zorder=BACKDROP)
+        for start, stop in np.flatnonzero(np.diff(panel.is_masked, prepend=False, append=False)).reshape(-1, 2)
+    )
+    if not shades:
+        return []
+    if panel.is_masked.all():
+        size = 0.9 * mpl.rcParams["font.size"]
+        word = ax.text(0.5, 0.5, label, transform=ax.transAxes, ha="center", va="center", fontsize=size, zorder=4)
+        word.set_bbox({"facecolor": "white", "linewidth": 0})
+    return [(canvas.keep("blinded", shades, panel.name)[0], label)]

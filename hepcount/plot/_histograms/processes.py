@@ -13,9 +13,8 @@ from matplotlib.typing import ColorType
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice, check_integer, check_number
 from hepcount.errors import InputError
-from hepcount.plot._frame.checks import checked_names
 from hepcount.plot._frame.colours import PROCESS_COLOURS, SIGNAL_COLOURS, tint
-from hepcount.plot._frame.options import Look
+from hepcount.plot._frame.options import Look, checked_names
 from hepcount.plot._frame.text import name_text
 
 if TYPE_CHECKING:

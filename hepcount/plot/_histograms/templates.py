@@ -13,15 +13,13 @@ from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.model.patterns import Patterns, select
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, open_canvas
-from hepcount.plot._frame.checks import expect
 from hepcount.plot._frame.colours import GUIDE, PROCESS_COLOURS, SIGNAL_COLOURS
-from hepcount.plot._frame.options import About, Look, Options
+from hepcount.plot._frame.options import About, Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.rows import largest
 from hepcount.plot._frame.text import name_text
 from hepcount.plot._frame.ticks import make_logarithmic
-from hepcount.plot._histograms.axes import events_label, frame_ratio, frame_x, ratio_layout
-from hepcount.plot._histograms.bins import Flattener
+from hepcount.plot._histograms.bins import Flattener, events_label, frame_ratio, frame_x, ratio_layout
 from hepcount.plot._histograms.marks import draw_error_band, draw_steps
 
 if TYPE_CHECKING:

@@ -17,16 +17,22 @@ from hepcount._util.checks import check_choice
 from hepcount.errors import InputError
 from hepcount.model.patterns import matching
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, open_canvas
-from hepcount.plot._frame.checks import checked_names, expect
 from hepcount.plot._frame.colours import LINE_STYLES
-from hepcount.plot._frame.options import Look, Options
+from hepcount.plot._frame.options import Look, Options, checked_names, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import name_text, sentence
 from hepcount.plot._frame.ticks import make_logarithmic
-from hepcount.plot._histograms.axes import events_label, frame_x, ratio_layout
-from hepcount.plot._histograms.counts import draw_data, draw_ratio, poisson_errors
+from hepcount.plot._histograms.bins import events_label, frame_x, ratio_layout
 from hepcount.plot._histograms.marks import draw_error_band, draw_stack, draw_steps
-from hepcount.plot._histograms.panels import Panel, Prediction, panel_of, side_by_side
+from hepcount.plot._histograms.panels import (
+    Panel,
+    Prediction,
+    draw_data,
+    draw_ratio,
+    panel_of,
+    poisson_errors,
+    side_by_side,
+)
 from hepcount.plot._histograms.processes import Layer, Processes
 
 if TYPE_CHECKING:

@@ -14,14 +14,13 @@ from matplotlib.axes import Axes
 
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, Layout, open_canvas
-from hepcount.plot._frame.checks import checked_names, expect, levels_of
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
 from hepcount.plot._frame.colours import WARNING
-from hepcount.plot._frame.options import Look, Options
+from hepcount.plot._frame.options import Look, Options, checked_names, expect, levels_of
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._posteriors.curves import credible_set, ends_of, span_of
 from hepcount.plot._posteriors.densities import draw_density
-from hepcount.plot._posteriors.plane import THREE_LEVELS, draw_contours, draw_regions, extent
+from hepcount.plot._posteriors.regions import THREE_LEVELS, draw_contours, draw_regions, extent
 
 if TYPE_CHECKING:
     from hepcount.result import Result
@@ -74,7 +73,7 @@ def corner(
     posteriors = [result.marginal(name) for name in shown]
     intervals = [[credible_set(posterior, level) for level in levels] for posterior in posteriors]
     side = max(2.5, 6.6 / count)
-    with open_canvas(ax, look, Layout((side, side), cells=count**2, columns=count)) as canvas:
+    with open_canvas(ax, look, PanelGrid((side, side), cells=count**2, columns=count)) as canvas:
         grid = np.array(canvas.axes, dtype=object).reshape(count, count)
         reach = [ends_of(nested[-1]) for nested in intervals]
         entries: dict[str, Entry] = {}

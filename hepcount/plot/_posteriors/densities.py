@@ -11,10 +11,9 @@ from matplotlib.axes import Axes
 from hepcount._util.checks import ONE_SIGMA, check_choice, check_name
 from hepcount._util.tables import format_level
 from hepcount.errors import InputError
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, Layout, open_canvas
-from hepcount.plot._frame.checks import checked_names, expect, levels_of
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
 from hepcount.plot._frame.colours import BAYESIAN
-from hepcount.plot._frame.options import Look, Options
+from hepcount.plot._frame.options import Look, Options, checked_names, expect, levels_of
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import latex_if_valid, number_text
 from hepcount.plot._posteriors.curves import (
@@ -134,7 +133,7 @@ def marginals(
     if not isinstance(priors, Mapping | None):
         raise InputError(f"priors must map names to distributions, not {priors!r:.80}")
     given = {check_choice(name, posteriors, "name in priors"): prior for name, prior in (priors or {}).items()}
-    with open_canvas(ax, Look.from_options(options, result), Layout(PANEL, cells=len(posteriors))) as canvas:
+    with open_canvas(ax, Look.from_options(options, result), PanelGrid(PANEL, cells=len(posteriors))) as canvas:
         for panel, (name, posterior) in zip(canvas.axes, posteriors.items(), strict=True):
             intervals = [credible_set(posterior, level, kind) for level in levels_of(cl)]
             prior = given.get(name, slice_of(result.prior, name))

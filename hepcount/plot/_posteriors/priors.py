@@ -15,9 +15,8 @@ from hepcount._util.checks import as_floats, check_choice
 from hepcount.bayes.priors import Prior
 from hepcount.errors import InputError
 from hepcount.plot._frame.canvas import AxesLike, Drawing, open_canvas
-from hepcount.plot._frame.checks import expect
 from hepcount.plot._frame.colours import BAYESIAN, tint
-from hepcount.plot._frame.options import About, Look, Options
+from hepcount.plot._frame.options import About, Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import name_text, sentence
 from hepcount.plot._posteriors.curves import Span, draw_curve, frame_span, grid_over

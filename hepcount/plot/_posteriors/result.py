@@ -13,17 +13,15 @@ from matplotlib.axes import Axes
 from hepcount._util.checks import ONE_SIGMA, check_cl
 from hepcount._util.tables import format_level
 from hepcount.errors import FitError
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, Layout, open_canvas
-from hepcount.plot._frame.checks import expect
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
 from hepcount.plot._frame.colours import BAYESIAN, FREQUENTIST, GUIDE, tint
-from hepcount.plot._frame.options import Look, Options
+from hepcount.plot._frame.options import Look, Options, expect
 from hepcount.plot._frame.overlay import BACKDROP, Entry, Overlay
 from hepcount.plot._frame.text import number_text
 from hepcount.plot._posteriors import curves
 from hepcount.plot._posteriors.curves import Pieces, Span
-from hepcount.plot._posteriors.parameters import chosen_parameter, confidence_set
 from hepcount.plot._posteriors.priors import PriorSlice, draw_prior, slice_of
-from hepcount.plot._posteriors.scan import DEVIANCE_AXIS, deviance_at, draw_scan
+from hepcount.plot._posteriors.scan import DEVIANCE_AXIS, chosen_parameter, confidence_set, deviance_at, draw_scan
 
 if TYPE_CHECKING:
     from hepcount.distributions.univariate import Distribution
@@ -90,7 +88,7 @@ def result(
         limit_cl = None
     limit = math.nan if limit_cl is None else posterior.upper_limit(limit_cl)
     credible = _Answer(curves.credible_set(posterior, cl), limit, limit_cl)
-    with open_canvas(ax, look, Layout((7.0, 6.8), (2.4, 1.0))) as canvas:
+    with open_canvas(ax, look, PanelGrid((7.0, 6.8), (2.4, 1.0))) as canvas:
         (top, bottom), frequentist, failures = canvas.axes, list[Entry](), list[str]()
         span = curves.span_of(posterior, credible.ends) if is_proper else (0.0, 1.0)
         try:

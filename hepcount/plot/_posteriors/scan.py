@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import matplotlib as mpl
 import numpy as np
@@ -12,21 +12,67 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
-from hepcount._util.checks import ONE_SIGMA
+from hepcount._util.checks import ONE_SIGMA, check_choice
 from hepcount._util.tables import format_level
 from hepcount.errors import InputError
-from hepcount.plot._frame.canvas import AxesLike, Drawing, Layout, open_canvas
-from hepcount.plot._frame.checks import levels_of
+from hepcount.frequentist.profile import Profile
+from hepcount.plot._frame.canvas import AxesLike, Drawing, PanelGrid, open_canvas
 from hepcount.plot._frame.colours import FREQUENTIST, GUIDE
-from hepcount.plot._frame.options import Look, Options
+from hepcount.plot._frame.options import Look, Options, expect, levels_of
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import typeset_measurements
 from hepcount.plot._posteriors.curves import Pieces, Span, ends_of, frame_span, pieces_text
-from hepcount.plot._posteriors.parameters import ProfileAlone, chosen_parameter, confidence_set, with_profile
+from hepcount.studies.fitted import labels_of, masked_channels, units_of
 
 if TYPE_CHECKING:
     from hepcount.frequentist.profile import Profile
     from hepcount.result import Result
+
+
+class ProfileAlone(NamedTuple):
+    """The frequentist part of a `Result`, from a `Profile`."""
+
+    profile: Profile
+    stat_only: Profile
+    poi: tuple[str, ...]
+    parameters: tuple[str, ...]
+    labels: Mapping[str, str]
+    units: Mapping[str, str]
+    is_asimov: bool
+    masked: tuple[str, ...]
+
+
+def with_profile(record: Result | Profile) -> Result | ProfileAlone:
+    if not isinstance(record, Profile):
+        expect(record, "marginal", "the Result of Fitter.fit(), or fitter.profile()")
+        return record
+    likelihood = record._likelihood
+    return ProfileAlone(
+        profile=record,
+        stat_only=record.stat_only,
+        poi=tuple(poi.name for poi in record._pois),
+        parameters=likelihood.parameters.names,
+        labels=labels_of(likelihood),
+        units=units_of(likelihood),
+        is_asimov=likelihood.is_asimov,
+        masked=masked_channels(likelihood),
+    )
+
+
+def chosen_parameter(result: Result | ProfileAlone, parameter: str | None) -> str:
+    """The one that was asked for, or the first parameter of interest."""
+    if parameter is not None:
+        return check_choice(parameter, result.parameters, "parameter")
+    if not result.poi:
+        raise InputError("this fit has no parameter of interest; choose one to draw with parameter=")
+    return result.poi[0]
+
+
+def confidence_set(profile: Profile, cl: float, parameter: str) -> Pieces:
+    """The profile likelihood's interval, or its pieces if it has several."""
+    pieces = profile.region(cl, parameter=parameter)
+    return pieces if len(pieces) > 1 else (profile.interval(cl, parameter=parameter),)
+
 
 DEVIANCE_AXIS = "\N{MINUS SIGN}2 Δ ln $L$"
 _POINTS = 61
@@ -75,7 +121,7 @@ def likelihood_scan(
         profiles["stat_only"] = held
     sets = {key: confidence_set(profile, ONE_SIGMA, name) for key, profile in profiles.items()}
     span, limits = _span(fit.profile, name, 1.05 * highest)
-    with open_canvas(ax, look, Layout((7.0, 5.6))) as canvas:
+    with open_canvas(ax, look, PanelGrid((7.0, 5.6))) as canvas:
         (panel,), entries = canvas.axes, list[Entry]()
         for key, text in zip(profiles, _texts(fit.profile.values[name], list(sets.values())), strict=True):
             style = {"linestyle": "--", "color": "black"} if key == "stat_only" else {}

@@ -23,8 +23,7 @@ from hepcount.plot._frame.rows import APART, MARKERS, row_layout
 from hepcount.plot._frame.text import typeset_measurements
 from hepcount.plot._frame.ticks import FittingLocator, name_rows
 from hepcount.plot._posteriors.curves import Pieces, Span, credible_set, ends_of, pieces_text
-from hepcount.plot._posteriors.parameters import ProfileAlone, confidence_set, with_profile
-from hepcount.plot._posteriors.scan import statistical_profile
+from hepcount.plot._posteriors.scan import ProfileAlone, confidence_set, statistical_profile, with_profile
 
 if TYPE_CHECKING:
     from hepcount.frequentist.profile import Profile

@@ -1,4 +1,4 @@
-"""Methods and priors beside each other: their answers and their posteriors."""
+"""Methods and priors beside each other: their answers, their posteriors and their coverage."""
 
 from __future__ import annotations
 
@@ -12,16 +12,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hepcount._util.checks import check_choice
 from hepcount._util.records import not_stored
 from hepcount._util.tables import format_level
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, Layout, open_canvas
-from hepcount.plot._frame.checks import expect
-from hepcount.plot._frame.colours import LINE_STYLES, approach_colour
-from hepcount.plot._frame.options import Look, Options
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
+from hepcount.plot._frame.colours import APPROACH_COLOURS, GUIDE, LINE_STYLES, MARKERS, approach_colour
+from hepcount.plot._frame.options import Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
-from hepcount.plot._frame.ticks import name_rows
-from hepcount.plot._limits.band import draw_band
-from hepcount.plot._methods.names import method_label
+from hepcount.plot._frame.ticks import FittingLocator, name_rows
+from hepcount.plot._limits import CLS, draw_band
 from hepcount.plot._posteriors.curves import (
     DENSITY_AXIS,
     Span,
@@ -35,6 +34,25 @@ from hepcount.plot._posteriors.curves import (
 
 if TYPE_CHECKING:
     from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity
+    from hepcount.studies.comparisons.coverage import Coverage
+
+_METHOD_NAMES = {
+    "reference": "Reference prior",
+    "flat": "Flat prior",
+    "limiting": "Limiting form",
+    "profile": "Profile likelihood",
+    "cls": f"Asymptotic {CLS}",
+    "cls_toys": f"{CLS} with toys",
+    "feldman_cousins": "Feldman\N{EN DASH}Cousins",
+}
+
+
+def method_label(name: str, look: Look, parameter: str, how: str = "") -> str:
+    if name == "cls_toys" and "exact" in how.lower():
+        return look.name(name, f"Exact {CLS}")
+    if name == "jeffreys":
+        return look.name(name, f"Prior {look.inverse_root(parameter)}")
+    return look.name(name, _METHOD_NAMES.get(name))
 
 
 def comparison(comparison: Comparison, ax: AxesLike = None, **options: Unpack[Options]) -> Drawing:
@@ -58,7 +76,7 @@ def comparison(comparison: Comparison, ax: AxesLike = None, **options: Unpack[Op
     look = Look.from_options(options, comparison)
     height = 2.8 + 0.5 * len(comparison.answers) + 0.6 * min(len(comparison.warnings), 2) * look.shows_warnings
     colours = {name: approach_colour(answer.approach) for name, answer in comparison.answers.items()}
-    with open_canvas(ax, look, Layout((7.6, height))) as canvas:
+    with open_canvas(ax, look, PanelGrid((7.6, height))) as canvas:
         (panel,) = canvas.axes
         entries = _draw_answers(canvas, panel, comparison, _span_of_answers(comparison), colours)
         canvas.write(panel, Overlay(entries, 2, warnings=comparison.warnings, keep_range=True))
@@ -92,7 +110,7 @@ def prior_sensitivity(sensitivity: PriorSensitivity, ax: AxesLike = None, **opti
     # The median end, so that one heavy tail does not squeeze the rest.
     span = float(spans[:, 0].min()), float(max(spans[0, 1], np.median(spans[:, 1])))
     rows = 0.2 + 0.33 * len(answers)
-    with open_canvas(ax, look, Layout((7.6, 4.7 + rows), (4.0, rows))) as canvas:
+    with open_canvas(ax, look, PanelGrid((7.6, 4.7 + rows), (4.0, rows))) as canvas:
         top, bottom = canvas.axes
         entries = list[Entry]()
         ceilings = [ceiling_of(posterior, span) for posterior in posteriors.values()] or [1.0]
@@ -163,3 +181,67 @@ def _draw_answers(
 
 def _limit_label(comparison: Comparison) -> str:
     return f"{format_level(comparison.limit_cl)} upper limit"
+
+
+def coverage(coverage: Coverage, ax: AxesLike = None, *, show: str = "coverage", **options: Unpack[Options]) -> Drawing:
+    """How often each method's interval (above) and upper limit (below) contain the true value.
+
+    Parameters
+    ----------
+    coverage
+        From `Fitter.coverage`.
+    ax
+        Two axes, or one that is divided in two.
+    show
+        "coverage", or "length" for the mean length of the interval and the mean limit.
+    **options
+        See `hepcount.plot`.
+
+    Returns
+    -------
+    Drawing
+        With "<method>/interval" and "<method>/limit".
+    """
+    expect(coverage, "curves", "the record of fitter.coverage()")
+    is_length = check_choice(show, ("coverage", "length"), "quantity to show") == "length"
+    look, parameter, order = Look.from_options(options, coverage), coverage.parameter, np.argsort(coverage.mu)
+    parts = [("interval", "mean_length", coverage.cl), ("limit", "mean_limit", coverage.limit_cl)]
+    with open_canvas(ax, look, PanelGrid((7.0, 7.0), (1.5, 1.0))) as canvas:
+        entries: dict[str, Entry] = {}
+        for panel, (part, length, level) in zip(canvas.axes, parts, strict=True):
+            field, counters = length if is_length else part, {one: itertools.count() for one in APPROACH_COLOURS}
+            for name, curve in coverage.curves.items():
+                style, values = (
+                    _curve_style(curve.approach, next(counters[curve.approach]), len(order)),
+                    getattr(curve, field),
+                )
+                if values is not None:
+                    errors, known = getattr(curve, f"{field}_error")[order], np.isfinite(values[order])
+                    bars = np.nan_to_num(errors, posinf=0.0) if np.any(errors > 0) else None
+                    drawn = panel.errorbar(coverage.mu[order], np.where(known, values[order], np.nan), bars, **style)
+                    entries[name] = canvas.keep(part, drawn, name).lines[0], method_label(name, look, parameter)
+            if not is_length:
+                nominal = panel.axhline(level, color=GUIDE, linewidth=mpl.rcParams["patch.linewidth"], zorder=1)
+                entries[""] = canvas.keep(f"nominal_{part}", nominal), "Nominal level"
+                panel.yaxis.set_major_locator(FittingLocator(1.0))
+            panel.margins(x=0.03, y=0.1)
+            panel.set_ylim(panel.get_ylim())
+            what = field.replace("_", " ").capitalize() if is_length else "Coverage"
+            panel.set_ylabel(f"{what}\n{format_level(level)} {part}", loc="center")
+        canvas.axes[1].set_xlabel(f"True {look.with_unit(parameter)}")
+        legend = [entries[name] for name in (*coverage.curves, "") if name in entries]
+        canvas.write(canvas.axes[0], Overlay(legend, 2, warnings=coverage.warnings, handle_length=3.2))
+        return canvas.finish()
+
+
+def _curve_style(approach: str, position: int, points: int) -> dict[str, Any]:
+    """Methods often agree exactly, so the frequentist ones, drawn last, are thin and have open markers."""
+    is_open = approach == "frequentist"
+    return {
+        "color": approach_colour(approach, position),
+        "linestyle": LINE_STYLES[position % len(LINE_STYLES)],
+        "linewidth": (0.55 if is_open else 0.9) * mpl.rcParams["lines.linewidth"],
+        "marker": MARKERS[position % len(MARKERS)] if points <= 20 else "",
+        "markersize": (1.15 if is_open else 0.7) * mpl.rcParams["lines.markersize"],
+        "fillstyle": "none" if is_open else "full",
+    }

@@ -1,25 +1,61 @@
-"""The upper limit of one model: CLs against the parameter, and the Bayesian limit in its band."""
+"""The upper limit of one model in its Brazil band: CLs against the parameter, and the Bayesian limit."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.container import ErrorbarContainer
 
+from hepcount._util.arrays import Array
 from hepcount._util.tables import format_level
-from hepcount.plot._frame.canvas import AxesLike, Drawing, Layout, open_canvas
-from hepcount.plot._frame.checks import expect
-from hepcount.plot._frame.colours import BAYESIAN, THEORY
-from hepcount.plot._frame.options import Look, Options
-from hepcount.plot._frame.overlay import Overlay
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
+from hepcount.plot._frame.colours import BAND_COLOURS, BAYESIAN, THEORY
+from hepcount.plot._frame.options import Look, Options, expect
+from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import number_text
 from hepcount.plot._frame.ticks import FittingLocator, make_logarithmic
-from hepcount.plot._limits.band import CLS, draw_band, draw_observed
 
 if TYPE_CHECKING:
     from hepcount.frequentist.cls_records import CLsLimit
     from hepcount.studies.comparisons.expected_limit import ExpectedLimit
+
+CLS = r"CL$_\mathdefault{s}$"
+
+
+def draw_band(
+    canvas: Canvas,
+    ax: Axes,
+    along: Array,
+    expected: Array,
+    label: str,
+    *,
+    colour: str = "black",
+    is_upright: bool = False,
+    owner: str = "",
+) -> list[Entry]:
+    """The median, which gets the `label`, and both bands, from five rows that run from -2 to +2 sigma."""
+    fill = ax.fill_betweenx if is_upright else ax.fill_between
+    entries: list[Entry] = []
+    for sigmas in (2, 1):
+        band = fill(along, expected[2 - sigmas], expected[2 + sigmas], color=BAND_COLOURS[sigmas], linewidth=0)
+        entries.insert(0, (canvas.keep(f"band_{sigmas}sigma", band, owner), rf"Expected ± {sigmas}$\sigma$"))
+    points, width = (expected[2], along) if is_upright else (along, expected[2]), mpl.rcParams["lines.linewidth"]
+    (median,) = ax.plot(*points, "--", color=colour, linewidth=0.8 * width)
+    return [(canvas.keep("expected", median, owner), label), *entries]
+
+
+def draw_observed(ax: Axes, x: Array, y: Array, errors: Array, **style: Any) -> ErrorbarContainer:
+    """A curve with gaps where it is not finite, and with bars for Monte Carlo errors where there are any."""
+    bars = np.nan_to_num(errors, posinf=0.0) if np.any(errors > 0) else None
+    style = {"color": "black", "elinewidth": mpl.rcParams["patch.linewidth"], "zorder": 3, **style}
+    return ax.errorbar(x, np.where(np.isfinite(y), y, np.nan), bars, **style)
+
+
+def limit_axis(cl: float, quantity: str) -> str:
+    return f"{format_level(cl)} CL upper limit on {quantity}"
 
 
 def cls_scan(
@@ -97,7 +133,7 @@ def expected_limit(limit: ExpectedLimit, ax: AxesLike = None, **options: Unpack[
     look = Look.from_options(options, limit)
     values = np.array([*limit.expected, limit.observed], dtype=float)
     reach = 1.12 * values[np.isfinite(values)].max(initial=0) or 1.0
-    with open_canvas(ax, look, Layout((7.0, 3.6))) as canvas:
+    with open_canvas(ax, look, PanelGrid((7.0, 3.6))) as canvas:
         (panel,), y = canvas.axes, np.array([-0.3, 0.3])
         values = np.repeat(np.minimum(values, 2 * reach)[:, None], 2, axis=1)
         label = f"Expected ({limit.stage}): {number_text(limit.expected[2])}"

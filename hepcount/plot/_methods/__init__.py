@@ -1,1 +1,0 @@
-"""Figures that set methods and priors beside each other."""
