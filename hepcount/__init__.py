@@ -1,5 +1,6 @@
 """Counting experiments: the objective-Bayes posterior and the profile likelihood, side by side."""
 
+from hepcount import records
 from hepcount.distributions.beta import Beta
 from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma import Gamma
@@ -14,8 +15,8 @@ from hepcount.model.combination import combine
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Factor, Formula, Free, Norm, Shape
 from hepcount.model.sample import Asimov, Sample
-from hepcount.result import Result
-from hepcount.stored.loading import load_result
+from hepcount.results.loading import load_result
+from hepcount.results.result import Result
 from hepcount.version import __version__
 
 __all__ = [
@@ -45,4 +46,5 @@ __all__ = [
     "limit_scan",
     "load",
     "load_result",
+    "records",
 ]

@@ -6,12 +6,14 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError
+
+Seed: TypeAlias = "int | np.random.Generator"
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
 _MOST_NAMES_LISTED = 12
@@ -128,6 +130,11 @@ def check_covariance(matrix: Any, size: int, what: str) -> Array:
         )
     symmetric: Array = (values + values.T) / 2
     return symmetric
+
+
+def check_seed(seed: Any) -> int:
+    """A whole number, which records can keep. A Generator gives one that is small enough for any reader of JSON."""
+    return int(seed.integers(2**53)) if isinstance(seed, np.random.Generator) else check_integer(seed, "seed")
 
 
 def make_rng(seed: Any) -> np.random.Generator:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from hepcount._util.checks import check_cl, check_integer
+from hepcount._util.checks import Seed, check_cl, check_integer, check_seed
 from hepcount._util.parallel import Executor, check_executor
 
 FEWEST_TOYS = 10
@@ -23,9 +23,9 @@ class Levels(NamedTuple):
     limit_cl: float
 
 
-def toy_options(toys: int, seed: int, executor: Executor | None) -> ToyOptions:
+def toy_options(toys: int, seed: Seed, executor: Executor | None) -> ToyOptions:
     check_executor(executor)
-    return ToyOptions(check_integer(toys, "toys", minimum=FEWEST_TOYS), check_integer(seed, "seed"), executor)
+    return ToyOptions(check_integer(toys, "toys", minimum=FEWEST_TOYS), check_seed(seed), executor)
 
 
 def levels(cl: float, limit_cl: float) -> Levels:

@@ -11,13 +11,13 @@ from functools import partial
 from pathlib import Path
 
 from hepcount import files
+from hepcount._util.output import check_target, write_whole
 from hepcount._util.parallel import Executor
 from hepcount.cli import models
 from hepcount.cli.executors import open_executor
 from hepcount.cli.messages import Messages, in_flags, note
 from hepcount.cli.output import Output, look_of
 from hepcount.errors import HepcountError, InputError
-from hepcount.io.output import check_target, write_whole
 from hepcount.report.blinding import Blinding, Dataset
 from hepcount.report.page import Page
 from hepcount.report.parts import in_order_of_work, plan

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hepcount._util.output import check_target, save_figure
 from hepcount.errors import InputError
 from hepcount.fitter import Fitter
-from hepcount.io.output import check_target, save_figure
 from hepcount.model.channel import Channel
-from hepcount.result import Result
+from hepcount.results.result import Result
 
 _SIGNAL_EVENTS, _BACKGROUND_EVENTS = 40, 400
 #: Simulated events for each expected one; the background's MC statistics enter the fit.

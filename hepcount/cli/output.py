@@ -7,11 +7,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from hepcount._util.output import check_target, make_folder, save_figure, strict_json, write_whole
 from hepcount._util.tables import Table, plural
 from hepcount.cli.messages import Messages, note, reworded
 from hepcount.cli.models import by_name
 from hepcount.errors import HepcountError
-from hepcount.io.output import check_target, make_folder, save_figure, strict_json, write_whole
 from hepcount.report.questions import Figures, Finding
 
 TABLE_FORMATS = {"text": Table.text, "latex": Table.latex, "markdown": Table.markdown, "csv": Table.csv}

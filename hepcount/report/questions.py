@@ -10,22 +10,20 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from hepcount._util.checks import ONE_SIGMA, check_number
 from hepcount._util.options import Levels
+from hepcount._util.output import file_stems
 from hepcount._util.parallel import Executor
 from hepcount._util.tables import Printable
 from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
 from hepcount.errors import FitError, HepcountError, InputError
-from hepcount.fitter import Fitter
-from hepcount.fitter.compiled import DEFAULT_TOYS
-from hepcount.io.output import file_stems
+from hepcount.fitter import DEFAULT_TOYS, Fitter
 from hepcount.model.model import Model
-from hepcount.result import Result
+from hepcount.results.result import BOTH, Result
 from hepcount.studies.comparisons.posteriors import named_priors_for
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
 if TYPE_CHECKING:
     from hepcount.plot import Drawing
 
-BOTH = "both"
 #: By the stem of its file, what draws each figure. It takes the keywords of `hepcount.plot`.
 Figures: TypeAlias = Mapping[str, Callable[..., "Drawing"]]
 #: The true values of a coverage study, in rough widths of the parameter: from the boundary to well clear of it.

@@ -14,7 +14,7 @@ from hepcount._util.records import Storable
 from hepcount._util.records.decoding import family
 from hepcount._util.tables import Printable
 from hepcount.frequentist.intervals.stored import StoredProfile
-from hepcount.stored.result import StoredResult
+from hepcount.results.stored import StoredResult
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
 #: These only pass fields on to the records below them.

@@ -25,9 +25,10 @@ from hepcount._util.records.encoding import (
     checksum,
     is_saved,
     is_state,
+    stored_name,
 )
 from hepcount._util.records.histograms import HistogramData
-from hepcount._util.records.storable import not_stored
+from hepcount._util.records.record import not_stored
 from hepcount.errors import FitError, InputError, WarningText
 
 T = TypeVar("T")
@@ -210,7 +211,7 @@ def _class_of(base: type, tree: dict[str, Tree]) -> type:
     """The class that the tree names; or else the one with just its keys; or else `base`."""
     members = [member for member in family(base) if is_dataclass(member)]
     if KIND in tree:
-        members = [member for member in members if member.__name__ == tree[KIND]]
+        members = [member for member in members if stored_name(member) == tree[KIND]]
         if not members:
             raise InputError(f"{tree[KIND]!r:.60} is no kind of record that this version of hepcount knows here")
     exact = [member for member in members if {field.name for field in fields(member)} == tree.keys()]

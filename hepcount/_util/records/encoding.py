@@ -22,7 +22,11 @@ NOT_FINITE, KEY_ORDER = "not_finite", "key_order"
 
 
 class Tagged:
-    """Its JSON names its class."""
+    """Its JSON names its class, and not the module. A class that is renamed keeps the old name as `_stored_as`."""
+
+
+def stored_name(kind: type) -> str:
+    return str(vars(kind).get("_stored_as", kind.__name__))
 
 
 class _InOrder(dict[str, Tree]):
@@ -119,7 +123,7 @@ def is_state(field: Field[Any]) -> bool:
 
 
 def _of_dataclass(record: Any) -> dict[str, Tree]:
-    tree: dict[str, Tree] = {KIND: type(record).__name__} if isinstance(record, Tagged) else {}
+    tree: dict[str, Tree] = {KIND: stored_name(type(record))} if isinstance(record, Tagged) else {}
     state = {}
     for field in filter(is_saved, fields(record)):
         value = getattr(record, field.name)

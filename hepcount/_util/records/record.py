@@ -2,13 +2,51 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from hepcount._util.records.storable import Storable
+from hepcount._util.output import save_json
+from hepcount._util.records.encoding import Tagged, document, encode
 from hepcount._util.tables import Printable
-from hepcount.errors import emit
+from hepcount.errors import InputError, emit
+
+
+class Storable(Tagged):
+    """A frozen dataclass whose JSON follows from its fields, and is read back by their type hints.
+
+    Public fields are keys of their own, and private ones go under "state". A field that older files lack needs a
+    default. A ``Callable[[], T]`` is called when saved. ``metadata={"json": False}`` leaves a field out, and
+    ``metadata={"saved_as": f}`` puts ``f(value)`` under "state" in its place.
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that the record holds, for `json.dump`; `hepcount.load_result` reads it back.
+
+        Returns
+        -------
+        dict
+            Strict JSON, with a key for each attribute. A number that is not finite is None.
+        """
+        return document(encode(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON of `to_dict`, whole or not at all.
+
+        Parameters
+        ----------
+        path
+            A name that ends in ".gz" is packed with gzip.
+        """
+        save_json(self.to_dict(), path)
+
+
+def not_stored(what: str) -> InputError:
+    """The error for asking a record of release 0.1.0 for more than its file holds."""
+    return InputError(
+        f"this result was stored by hepcount 0.1.0, which did not keep {what}; compute and save it again to get that"
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import hepcount.records  # noqa: F401 (a file names its record, which is looked up among the classes that are loaded)
 from hepcount._util.records import Storable
 from hepcount._util.records.decoding import INCONSISTENT, decode, inside, restore
 from hepcount._util.records.encoding import KIND, NOT_FINITE, Tree
@@ -16,8 +17,9 @@ from hepcount.errors import InputError, WarningText
 from hepcount.io.loading import as_path
 from hepcount.io.node import located
 from hepcount.io.text import parse_json, read_text
-from hepcount.stored.curves import Curves, check_curves
-from hepcount.stored.result import RESULT, SECTIONS, StoredResult
+from hepcount.results.curves import Curves, check_curves
+from hepcount.results.result import Result
+from hepcount.results.stored import SECTIONS, StoredResult
 from hepcount.studies.summary import Summary
 from hepcount.version import FORMAT_VERSION
 
@@ -38,7 +40,7 @@ _KIND_BY_KEY = {
 
 
 def load_result(path: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
-    """A record from the JSON that its ``to_dict()`` or the command line's ``--json`` gave.
+    """A record from the JSON that its ``save()``, its ``to_dict()`` or the command line's ``--json`` gave.
 
     It prints, plots and merges as the original did. Nothing in the file is evaluated, and no model is needed.
 
@@ -95,7 +97,7 @@ def _read(text: str) -> object:
 
 
 def _record(tree: dict[str, Tree]) -> object:
-    if tree.get(KIND) == RESULT or (KIND not in tree and {"posterior", "profile"} <= tree.keys()):
+    if tree.get(KIND) == Result.__name__ or (KIND not in tree and {"posterior", "profile"} <= tree.keys()):
         return _result(tree)
     if KIND in tree:
         return decode(Storable, tree)
@@ -118,7 +120,7 @@ def _result(tree: dict[str, Tree]) -> StoredResult:
             if (section := tree.get(key)) is not None:
                 restore(section)
                 sections[key] = decode(kind, section)
-    return StoredResult(summary, curves, **sections)
+    return StoredResult.of(summary, curves, **sections)
 
 
 def _with_null_warning(record: Any, tree: dict[str, Tree]) -> object:

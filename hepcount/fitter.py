@@ -1,0 +1,889 @@
+"""One model, and every question that can be put to it. Each method checks its arguments and hands them on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from hepcount._util.checks import ONE_SIGMA, Seed, check_choice, check_cl, check_seed, suggest
+from hepcount._util.options import levels, toy_options
+from hepcount._util.parallel import Executor, check_executor
+from hepcount._util.records import emit_warnings
+from hepcount._util.tables import Printable, Table
+from hepcount.bayes.bayes_factor import BayesFactor, bayes_factor
+from hepcount.bayes.engines import BayesianModel
+from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
+from hepcount.bayes.priors import NAMED_PRIORS, PriorLike
+from hepcount.distributions.dirichlet import Dirichlet
+from hepcount.distributions.gamma_dirichlet import GammaDirichlet
+from hepcount.errors import HepcountError, InputError
+from hepcount.frequentist.cls import METHODS, cls_limit, cls_test
+from hepcount.frequentist.cls_records import CLs, CLsLimit
+from hepcount.frequentist.feldman_cousins import FeldmanCousins, feldman_cousins
+from hepcount.frequentist.hypotheses import STAGES, Hypotheses
+from hepcount.frequentist.profile import Profile
+from hepcount.frequentist.significance import PREDICTIVE, Significance, significance, with_reachable_signal
+from hepcount.likelihood.compiler import compile_likelihood
+from hepcount.likelihood.interest import parameters_of_interest, tested_parameter
+from hepcount.model.channel import Channel
+from hepcount.model.model import Model
+from hepcount.model.patterns import Patterns
+from hepcount.model.specification import Strengths
+from hepcount.optimize.best_fit import ObservedFits
+from hepcount.results.result import Result, check_approach, chosen_approach, fitted_result
+from hepcount.studies.asimov import asimov_model
+from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity, Question, compare, prior_sensitivity
+from hepcount.studies.comparisons.coverage import Coverage, Methods, coverage
+from hepcount.studies.comparisons.expected_limit import ExpectedLimit, expected_limit
+from hepcount.studies.comparisons.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from hepcount.studies.comparisons.limit_scan import LimitScan, Point, ScanOptions, scan_limits
+from hepcount.studies.comparisons.posteriors import Priors, Sampling, approaches_of, named_priors_for
+from hepcount.studies.comparisons.repetitions import repetitions
+from hepcount.studies.description import describe_model
+from hepcount.studies.fitted import FREQUENTIST, Fitted
+from hepcount.studies.predictive import predictive_significance
+from hepcount.studies.systematics.breakdown import Breakdown, breakdown
+from hepcount.studies.systematics.impacts import Impacts, impacts
+from hepcount.studies.systematics.nuisances import Correlations, Pulls, correlations, pulls
+from hepcount.studies.systematics.templates import Templates, templates
+from hepcount.studies.yields import Yields, yields
+
+DEFAULT_TOYS = 10_000
+
+
+class Fitter(Printable):
+    """The likelihood of a model, and both answers from it. Printing it shows the model as it was understood.
+
+    Parameters
+    ----------
+    channels
+        A `Model`; or, as the short form, a `Channel` or several.
+    fractions, shared_background, correlations, covariance, strengths, poi, floor, groups
+        As for `Model`. Beside a `Model`, those that are given replace its own.
+    """
+
+    def __init__(
+        self,
+        channels: Model | Channel | Iterable[Channel],
+        *,
+        fractions: Dirichlet | None = None,
+        shared_background: GammaDirichlet | None = None,
+        correlations: Mapping[tuple[str, str], float] | None = None,
+        covariance: ArrayLike | None = None,
+        strengths: Strengths | None = None,
+        poi: Patterns | None = None,
+        floor: str | Mapping[str, str] | None = None,
+        groups: Mapping[str, Patterns] | None = None,
+    ) -> None:
+        keywords = {
+            "fractions": fractions,
+            "shared_background": shared_background,
+            "correlations": correlations,
+            "covariance": covariance,
+            "strengths": strengths,
+            "poi": poi,
+            "floor": floor,
+            "groups": groups,
+        }
+        given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
+        if not isinstance(channels, Model):
+            self._model = Model(channels, **given)
+        else:
+            self._model = channels.replace(**given) if given else channels
+        self._likelihood = compile_likelihood(self._model)
+        self._fits, self._pois = ObservedFits(self._likelihood), parameters_of_interest(self._likelihood)
+        self._bayes, self._profile = BayesianModel(self._fits, self._pois), Profile(self._fits, self._pois)
+        #: Kept for its Hessian, until a better fit is found.
+        self._frequentist: Fitted | None = None
+
+    @property
+    def model(self) -> Model:
+        """All that was said; ``Fitter(fitter.model)`` gives the same numbers."""
+        return self._model
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """The channels, in the order of their bins."""
+        return self._model.channels
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of all parameters, the strengths first."""
+        return self._likelihood.parameters.names
+
+    def fit(
+        self,
+        prior: PriorLike = "reference",
+        *,
+        seed: Seed = 0,
+        precision: float = DEFAULT_PRECISION,
+        likelihood: str = "poisson",
+        engine: str = "auto",
+        executor: Executor | None = None,
+    ) -> Result:
+        """The posterior and the profile likelihood. With no parameter of interest, it is a background-only fit.
+
+        Parameters
+        ----------
+        prior
+            "reference" (the square root of the marginal model's Fisher information), "jeffreys"
+            (mu^-1/2), "flat", a `Gamma`, a `GammaMixture`, or a function that returns the density at mu. It is that of
+            every parameter of interest, unless it is a mapping by their names.
+        seed
+            Fixes whatever is sampled. Here and everywhere, it may be a NumPy generator, from which one is drawn.
+        precision
+            The sampler runs until the 95% limit has this relative Monte Carlo error.
+        likelihood
+            "paper" takes the posterior from the formula of arXiv:1504.02566 as printed, with a warning.
+        engine
+            "auto" is exact whenever the model allows. "sampling" is a cross-check, and "exact" refuses
+            a model that would have to be sampled.
+        executor
+            A `concurrent.futures` executor or a Dask `Client` for the toys of the reference prior. It never
+            changes the result.
+
+        Returns
+        -------
+        Result
+            The posterior and the profile likelihood, which print side by side.
+
+        Examples
+        --------
+        >>> result = hc.Fitter(hc.Channel("sr", 0, signal=1, background=3)).fit("flat")
+        >>> round(result.posterior.upper_limit(0.95), 2)
+        3.0
+        """
+        seed = check_seed(seed)
+        if all(channel.observed is None for channel in self.channels):
+            raise InputError(
+                "every channel is masked, which leaves nothing to fit; take expected counts with asimov(), or give "
+                f"a channel its data with Model.with_data: {suggest('', (channel.name for channel in self.channels))}"
+            )
+        inference = emit_warnings(self._bayes.infer(prior, seed, precision, likelihood, engine, executor))
+        return fitted_result(Fitted(self._model, self._fits, inference, seed), self._profile)
+
+    def profile(self) -> Profile:
+        """The profile likelihood alone, with no posterior.
+
+        Returns
+        -------
+        Profile
+            The best fit, from which intervals and scans follow.
+        """
+        return self._profile
+
+    def asimov(self, mu: float | Mapping[str, float] = 0.0, *, stage: str = "pre-fit") -> Fitter:
+        """The same model with Asimov data: the counts that it expects, in every channel. Masked ones are unmasked.
+
+        Parameters
+        ----------
+        mu
+            The true value of every parameter of interest, or values by the name of any parameter.
+        stage
+            "pre-fit" takes all other parameters at their nominal values. "post-fit" takes them from a fit to the
+            unmasked data at `mu`, and centres their constraint terms there.
+
+        Returns
+        -------
+        Fitter
+            Its results are labelled as Asimov.
+        """
+        return Fitter(asimov_model(self._model, self._likelihood, mu, stage))
+
+    # Tests of a parameter's value
+
+    def cls(
+        self,
+        mu: float = 1.0,
+        *,
+        method: str = "asymptotic",
+        stage: str = "post-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> CLs:
+        r"""CLs at one value of the parameter, observed and expected.
+
+        $\mathrm{CL}_s = P(\tilde q_\mu \ge q \mid \mu) / P(\tilde q_\mu \ge q \mid 0)$, where $q$ is the observed
+        value of the statistic $\tilde q_\mu$ of arXiv:1007.1727, equation 16: $-2 \ln$ of the profile likelihood ratio,
+        with the best fit kept from zero up, and zero if that lies above $\mu$.
+
+        Parameters
+        ----------
+        mu
+            The value to test, above zero.
+        method
+            "asymptotic" takes both distributions from the formulae of that paper. "toys" simulates them; one bin
+            with a known background needs none, and is summed exactly.
+        stage
+            Whether the expected band comes from nuisance parameters fitted to the data under background
+            only ("post-fit"), or from their nominal values ("pre-fit"). The observed value does not depend on it.
+        toys
+            How many for each hypothesis.
+        seed
+            Fixes the toys. Results of different seeds can be merged.
+        executor
+            A `concurrent.futures` executor or a Dask `Client`. It never changes the result of a seed.
+        parameter
+            The name of the parameter to test; by default, the first of interest. All others float.
+
+        Returns
+        -------
+        CLs
+            The `observed` value, and five `expected` ones from -2 to +2 sigma. Below 0.05, `mu` is excluded at 95%.
+
+        Examples
+        --------
+        With no events, CLs is $e^{-s}$ for a signal of $s$ events, whatever the background:
+
+        >>> fitter = hc.Fitter(hc.Channel("SR", 0, signal=3, background=1.2))
+        >>> round(fitter.cls(1.0, method="toys").observed, 4)
+        0.0498
+        """
+        return emit_warnings(
+            cls_test(self._hypotheses(parameter), mu, method, stage, toy_options(toys, seed, executor))
+        )
+
+    def cls_limit(
+        self,
+        cl: float = 0.95,
+        *,
+        method: str = "asymptotic",
+        stage: str = "post-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> CLsLimit:
+        r"""The CLs upper limit and its expected band. It finds its own range.
+
+        The limit is the value $\mu$ at which $\mathrm{CL}_s = p_{s+b} / (1 - p_b)$ falls to 1 - `cl`; `cls` gives the
+        statistic. Asymptotically (Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727), the limit at $N$ sigma of the
+        band is where the statistic of background-only Asimov data reaches
+        $\sqrt{\tilde q_\mu} = N + \Phi^{-1}(1 - (1 - \mathrm{cl})\,\Phi(N))$.
+
+        Parameters
+        ----------
+        cl
+            The level, as a probability.
+        method
+            "asymptotic", which warns if there are too few events for it, or "toys". One bin with a known
+            background needs no toys, and is summed exactly.
+        stage
+            Whether the band comes from nuisance parameters fitted to the data under background only ("post-fit"),
+            or from their nominal values ("pre-fit"). The observed limit does not depend on it.
+        toys
+            How many for each hypothesis at each tested value, of which there are a dozen or more.
+        seed
+            Fixes the toys. Results of different seeds can be merged.
+        executor
+            A `concurrent.futures` executor or a Dask `Client`. It never changes the result of a seed.
+        parameter
+            The name of the parameter to limit; by default, the first of interest. All others float. It is tested
+            from zero up, even if it can be negative.
+
+        Returns
+        -------
+        CLsLimit
+            The `observed` limit, and five `expected` ones from -2 to +2 sigma. One that does not exist is the end
+            of the parameter's range, which may be infinite, with a warning.
+
+        Examples
+        --------
+        >>> background = hc.Gamma(mean=[10, 6, 2], std=[1, 1, 0.5])
+        >>> limit = hc.Fitter(hc.Channel("SR", [12, 9, 3], signal=[1, 2, 1], background=background)).cls_limit()
+        >>> round(limit.observed, 2), [round(value, 2) for value in limit.expected]
+        (3.59, [1.13, 1.56, 2.27, 3.36, 4.84])
+        """
+        return emit_warnings(
+            cls_limit(self._hypotheses(parameter), cl, method, stage, toy_options(toys, seed, executor))
+        )
+
+    def significance(
+        self,
+        mu: float = 1.0,
+        *,
+        method: str = "asymptotic",
+        stage: str = "post-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> Significance:
+        r"""The significance of an excess, and the median one for a true signal `mu`.
+
+        The statistic is $q_0 = -2 \ln (L(0) / L_{max})$, with the nuisance parameters fitted in both, and
+        asymptotically $z = \sqrt{q_0}$ (arXiv:1007.1727, equation 12). A deficit gives $z = 0$; or, if the
+        parameter can be negative, a negative $z$.
+
+        Parameters
+        ----------
+        mu
+            The signal whose significance is expected.
+        method
+            "asymptotic" or "toys", with the statistic q0. "predictive" is the Bayesian counterpart: the
+            prior-predictive p-value, for which the nuisance parameters are drawn from their priors. It is a sum
+            over all outcomes where those are few, however small p is, and comes from toys otherwise.
+        stage, toys, seed, executor, parameter
+            As for `cls`.
+
+        Returns
+        -------
+        Significance
+            The p-value and z, observed and expected.
+
+        Examples
+        --------
+        Four events, where five were seen in a control region five times as large:
+
+        >>> fitter = hc.Fitter(hc.Channel("on", 4, signal=1, background=hc.Gamma(shape=6, rate=5)))
+        >>> round(fitter.significance(method="predictive").z, 2)
+        1.66
+        """
+        hypotheses, options = self._hypotheses(parameter), toy_options(toys, seed, executor)
+
+        def compute(signal: float) -> Significance:
+            if method == PREDICTIVE:
+                return predictive_significance(hypotheses, signal, stage, options)
+            return significance(hypotheses, method, signal, stage, options)
+
+        return emit_warnings(with_reachable_signal(hypotheses, mu, compute))
+
+    def feldman_cousins(
+        self,
+        cl: float = ONE_SIGMA,
+        *,
+        toys: int = DEFAULT_TOYS,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> FeldmanCousins:
+        r"""The unified confidence interval of Feldman and Cousins (physics/9711021).
+
+        It holds each value $\mu$ at which the observed $-2 \ln (L(\mu) / L_{max})$ is not among the largest 1 - `cl` of
+        its distribution. That is exact for one bin with a known background and $\mu \ge 0$. Otherwise it comes from
+        toys, with the nuisance parameters at their fit for that value (the profile construction).
+
+        Parameters
+        ----------
+        cl
+            The level, as a probability.
+        toys
+            How many at each tested value.
+        seed, executor
+            As for `cls`.
+        parameter
+            The name of any parameter; by default, the first of interest. Its limits are obeyed, and all others float.
+
+        Returns
+        -------
+        FeldmanCousins
+            It unpacks as ``lower, upper``.
+
+        Examples
+        --------
+        >>> hc.Fitter(hc.Channel("lab", 0, signal=1, background=3)).feldman_cousins(0.9)
+        [0 (boundary), 1.078] at 90% (Feldman-Cousins, exact)
+        """
+        return emit_warnings(feldman_cousins(self._hypotheses(parameter), cl, toy_options(toys, seed, executor)))
+
+    # Comparisons of priors and methods
+
+    def goodness_of_fit(
+        self,
+        *,
+        prior: PriorLike = "reference",
+        toys: int = 2000,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        approach: str | None = None,
+    ) -> GoodnessOfFit:
+        r"""The saturated-model test, and a posterior predictive check.
+
+        The statistic is the deviance at the best fit, $-2 \ln (L_{max} / L_{saturated})$, where the saturated model
+        fits every count and auxiliary measurement (Baker and Cousins, NIM 221 (1984) 437). Masked channels take
+        no part. For the background alone, test ``Fitter(model.fix({"mu": 0}))``.
+
+        Parameters
+        ----------
+        prior
+            That of the predictive check, as for `fit`.
+        toys
+            How many to draw from the best fit, and to fit again.
+        seed
+            That of the toys and of the posterior's draws.
+        executor
+            Runs the batches of toys; the result does not depend on it.
+        approach
+            "frequentist" for the saturated-model test alone, which runs no sampler; "bayesian" for the check alone.
+            By default "both", as far as there is a proper posterior.
+
+        Returns
+        -------
+        GoodnessOfFit
+            The deviance, and its p-values.
+
+        Examples
+        --------
+        >>> channel = hc.Channel("CR", [108, 70, 36], background=[100, 60, 40])
+        >>> check = hc.Fitter(channel).goodness_of_fit(approach="frequentist")
+        >>> round(check.statistic, 2), check.degrees_of_freedom, round(check.asymptotic_p_value, 2)
+        (2.62, 3, 0.45)
+        """
+        options = toy_options(toys, seed, executor)
+        return emit_warnings(goodness_of_fit(self._bayes, prior, approaches_of(check_approach(approach)), options))
+
+    def bayes_factor(self, prior: PriorLike, *, seed: Seed = 0, precision: float = DEFAULT_PRECISION) -> BayesFactor:
+        r"""The Bayes factor of a signal against none: $\int p(n | \mu) \pi(\mu) d\mu / p(n | 0)$.
+
+        The nuisance parameters are integrated out on both sides.
+
+        Parameters
+        ----------
+        prior
+            The signal's prior: a distribution or a function. An improper one is refused.
+        seed, precision
+            As for `fit`.
+
+        Returns
+        -------
+        BayesFactor
+            The ratio and its logarithm, with the Monte Carlo error.
+        """
+        return emit_warnings(bayes_factor(self._bayes, prior, check_seed(seed), precision))
+
+    def expected_limit(
+        self,
+        cl: float = 0.95,
+        *,
+        prior: PriorLike = "reference",
+        stage: str = "post-fit",
+        toys: int | None = None,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> ExpectedLimit:
+        """The Bayesian upper limit, and the band of such limits in repetitions of the experiment without a signal.
+
+        Parameters
+        ----------
+        cl
+            The level of the limits.
+        prior
+            As for `fit`.
+        stage
+            The true nuisance parameters: fitted to the data without a signal ("post-fit"), or nominal ("pre-fit").
+        toys, seed, executor
+            As for `coverage`.
+        parameter
+            A parameter of interest, whose true value is zero; by default, the first.
+
+        Returns
+        -------
+        ExpectedLimit
+            The limit from the data, and the band of limits without a signal.
+
+        Examples
+        --------
+        >>> band = hc.Fitter(hc.Channel("lab", 5, signal=1, background=3)).expected_limit(prior="flat")
+        >>> round(band.observed, 2), round(band.expected[2], 2)
+        (7.66, 5.4)
+        """
+        options = repetitions(stage, toys, check_seed(seed), executor)
+        return emit_warnings(expected_limit(self._bayes, self._hypotheses(parameter), check_cl(cl), prior, options))
+
+    def prior_sensitivity(
+        self,
+        priors: Priors = (),
+        *,
+        cl: float = ONE_SIGMA,
+        limit_cl: float = 0.95,
+        seed: Seed = 0,
+        precision: float = DEFAULT_PRECISION,
+        parameter: str | None = None,
+    ) -> PriorSensitivity:
+        """Mean, interval and limit under the named priors, your own, and the limiting form.
+
+        The limiting form is the reference posterior with the backgrounds taken as known. "jeffreys" is left out if a
+        parameter of interest can be negative.
+
+        Parameters
+        ----------
+        priors
+            One prior, a list, or a mapping of names to priors.
+        cl, limit_cl
+            The levels of the intervals and of the upper limits.
+        seed, precision
+            As for `fit`.
+        parameter
+            The one that is reported; by default, the first of interest.
+
+        Returns
+        -------
+        PriorSensitivity
+            The estimate, interval and limit under each prior.
+        """
+        sampling = Sampling(check_seed(seed), precision)
+        question = Question(self._hypotheses(parameter), levels(cl, limit_cl), sampling)
+        return emit_warnings(prior_sensitivity(self._bayes, question, priors))
+
+    def compare(
+        self,
+        methods: PriorLike | Sequence[PriorLike] = ("reference", "flat", "profile", "cls"),
+        *,
+        cl: float = ONE_SIGMA,
+        limit_cl: float = 0.95,
+        toys: int = DEFAULT_TOYS,
+        seed: Seed = 0,
+        precision: float = DEFAULT_PRECISION,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> Comparison:
+        """One table of several methods' estimates, intervals and limits. A method that fails keeps its row.
+
+        Parameters
+        ----------
+        methods
+            Any priors, and "profile", "cls" (asymptotic), "cls_toys" and "feldman_cousins".
+        cl, limit_cl
+            The levels of the intervals and of the upper limits.
+        toys, executor
+            As for `cls_limit` and `feldman_cousins`.
+        seed, precision
+            As for `fit`; the seed is that of the toys too.
+        parameter
+            The one that is reported; by default, the first of interest.
+
+        Returns
+        -------
+        Comparison
+            The estimate, interval and limit by each method.
+
+        Examples
+        --------
+        >>> table = hc.Fitter(hc.Channel("lab", 0, signal=1, background=3)).compare(["flat", "cls_toys"])
+        >>> round(table["flat"].upper_limit, 3), round(table["cls_toys"].upper_limit, 3)
+        (2.996, 2.996)
+        """
+        options = toy_options(toys, seed, executor)
+        question = Question(self._hypotheses(parameter), levels(cl, limit_cl), Sampling(options.seed, precision))
+        return emit_warnings(compare(self._bayes, self._profile, question, methods, options))
+
+    def coverage(
+        self,
+        mu_values: ArrayLike,
+        *,
+        priors: Priors = NAMED_PRIORS,
+        methods: Sequence[str] | None = None,
+        cl: float = ONE_SIGMA,
+        limit_cl: float = 0.95,
+        stage: str = "pre-fit",
+        toys: int | None = None,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> Coverage:
+        """How often each method's interval and limit contain the truth, and how long they are on average.
+
+        The whole experiment is repeated, with its auxiliary measurements, and each repetition is analysed afresh.
+
+        Parameters
+        ----------
+        mu_values
+            The true values of the parameter.
+        priors
+            One prior, a list, or a mapping of names to priors; ``()`` for the frequentist methods alone. By default
+            the named ones that apply.
+        methods
+            Any of "profile", "cls" (asymptotic) and, for one bin with a known background,
+            "feldman_cousins". By default, all that apply.
+        cl, limit_cl
+            The levels of the intervals and of the upper limits.
+        stage
+            The true values of the other parameters: nominal ("pre-fit"), or fitted to the data ("post-fit").
+        toys
+            How many at each true value. By default all outcomes are summed exactly where they are few; otherwise
+            there are 2,000 toys, or 1,000 if each needs a fit of its own, or 200 if each is sampled.
+        seed
+            That of the toys. Runs with different seeds can be merged.
+        executor
+            Runs the batches of toys; the result does not depend on it.
+        parameter
+            The one that is studied; by default, the first of interest. With priors, it must be one of interest.
+
+        Returns
+        -------
+        Coverage
+            A curve for each prior and method.
+
+        Examples
+        --------
+        >>> study = hc.Fitter(hc.Channel("lab", 3, signal=1, background=3)).coverage([2], priors="reference")
+        >>> study["reference"].interval.round(3), study["profile"].interval.round(3)
+        (array([0.86]), array([0.742]))
+        """
+        studied = Methods(named_priors_for(self._bayes) if priors is NAMED_PRIORS else priors, methods)
+        hypotheses, options = self._hypotheses(parameter), repetitions(stage, toys, check_seed(seed), executor)
+        return emit_warnings(coverage(self._bayes, hypotheses, mu_values, studied, levels(cl, limit_cl), options))
+
+    # Yields and systematics
+
+    def yields(self, stage: str = "post-fit", *, approach: str = FREQUENTIST) -> Yields:
+        """Yields by channel and process, with errors that include all correlations. Masked channels are predicted.
+
+        Parameters
+        ----------
+        stage
+            "post-fit" propagates the Hessian's errors linearly from the best fit, and "pre-fit" those of the priors
+            from the nominal values.
+        approach
+            "frequentist" samples nothing. "bayesian" is short for ``fit().yields(approach="bayesian")``.
+
+        Returns
+        -------
+        Yields
+            With histograms on the user's own axes.
+
+        Examples
+        --------
+        >>> control = hc.Channel("CR", 100, background=hc.Sample(80, hc.Free("k")))
+        >>> search = hc.Channel("SR", None, signal=5, background=hc.Sample(8, hc.Free("k")))
+        >>> [round(x, 2) for x in hc.Fitter([control, search]).yields()["SR"].sums["background"]]
+        [10.0, 1.0]
+        """
+        approach = chosen_approach(approach)
+        fitted = self._fitted(approach)
+        return fitted.emitted(yields(fitted, stage, approach))
+
+    def pulls(self, *, approach: str = FREQUENTIST) -> Pulls:
+        """Every nuisance parameter's best fit and Hessian error.
+
+        Parameters
+        ----------
+        approach
+            "frequentist" samples nothing. "bayesian" and "both" give the posterior of ``fit()``.
+
+        Returns
+        -------
+        Pulls
+            In standard deviations of the priors; free factors in their own units.
+        """
+        fitted = self._fitted(approach)
+        return fitted.emitted(pulls(fitted))
+
+    def correlations(self, *, approach: str = FREQUENTIST) -> Correlations:
+        """The correlations of all parameters.
+
+        Parameters
+        ----------
+        approach
+            "frequentist" takes them from the Hessian, and "bayesian" from the posterior of ``fit()``.
+
+        Returns
+        -------
+        Correlations
+            ``correlations["mu", "lumi"]`` gives one entry.
+        """
+        approach = chosen_approach(approach)
+        fitted = self._fitted(approach)
+        return fitted.emitted(correlations(fitted, approach))
+
+    def templates(self) -> Templates:
+        """The effect of each systematic on each process, with flags on one-sided, same-sided and noisy variations.
+
+        Each parameter in turn moves by one standard deviation of its prior, at strengths of 1. Nothing is fitted.
+
+        Returns
+        -------
+        Templates
+            One for each channel, process and parameter that changes anything.
+
+        Examples
+        --------
+        >>> top = hc.Sample([40, 10], hc.Shape("jes", up=[44, 11], down=[40, 10]))
+        >>> (one,) = hc.Fitter(hc.Channel("ee", [52, 14], signal=[1, 3], background=top)).templates().templates
+        >>> round(one.up_change, 3), one.flags
+        (0.1, ('one-sided',))
+        """
+        return templates(self._model, self._likelihood)
+
+    def impacts(
+        self,
+        groups: Mapping[str, Patterns] | None = None,
+        *,
+        prior: PriorLike = "reference",
+        seed: Seed = 0,
+        parameter: str | None = None,
+        approach: str | None = None,
+        executor: Executor | None = None,
+    ) -> Impacts:
+        """The ranking: how far each nuisance parameter, and each group of them, moves a parameter of interest.
+
+        Post-fit and pre-fit impacts come from refits with the parameter held one standard deviation up and down.
+        Global impacts (arXiv:2307.04007) come from the Hessian, and Bayesian ones from a regression on the
+        posterior's draws.
+
+        Parameters
+        ----------
+        groups
+            Names or patterns of parameters, by the name of their group. By default: the model's groups, and the other
+            parameters by their kind.
+        prior, seed
+            As for `fit`.
+        parameter
+            What the impacts are on; by default, the first parameter of interest.
+        approach
+            "frequentist" samples nothing, and "bayesian" refits nothing. By default "both" are given, or with a
+            warning the one that has an answer.
+        executor
+            A `concurrent.futures` executor or a Dask `Client`. It never changes the result.
+
+        Returns
+        -------
+        Impacts
+            By parameter and by group, the largest first.
+
+        Examples
+        --------
+        >>> background = hc.Sample(400, hc.Shape("theory", up=430, down=370))
+        >>> fitter = hc.Fitter(hc.Channel("sr", 600, signal=100, background=background))
+        >>> round(fitter.impacts(approach="frequentist").parameters["theory"].up, 2)
+        -0.3
+        """
+        check_executor(executor)
+        poi, fitted = tested_parameter(self._likelihood, parameter), self._fitted(approach, prior, seed, executor)
+        return fitted.emitted(impacts(fitted, poi, groups, executor))
+
+    def breakdown(
+        self,
+        groups: Mapping[str, Patterns] | None = None,
+        *,
+        prior: PriorLike = "reference",
+        seed: Seed = 0,
+        parameter: str | None = None,
+        approach: str | None = None,
+        executor: Executor | None = None,
+    ) -> Breakdown:
+        """``mu = x +a -b (stat) +c -d (syst)`` at 68.3%, and the part of each group.
+
+        The statistical part is the interval with every constrained nuisance parameter held: at its best fit for the
+        profile likelihood, and at its mean for the posterior. Free factors float. The systematic part is what that
+        takes from the whole interval, in quadrature.
+
+        Parameters
+        ----------
+        groups, prior, seed, parameter, approach, executor
+            As for `impacts`.
+
+        Returns
+        -------
+        Breakdown
+            The total, its statistical and systematic parts, and each group's.
+
+        Examples
+        --------
+        >>> background = hc.Sample(400, hc.Shape("theory", up=430, down=370))
+        >>> fitter = hc.Fitter(hc.Channel("sr", 600, signal=100, background=background))
+        >>> parts = fitter.breakdown(approach="frequentist")
+        >>> round(parts.best, 2), round(parts.stat.up, 2), round(parts.syst.up, 2)
+        (2.0, 0.25, 0.3)
+        """
+        check_executor(executor)
+        poi, fitted = tested_parameter(self._likelihood, parameter), self._fitted(approach, prior, seed, executor)
+        return fitted.emitted(breakdown(fitted, poi, groups))
+
+    def _fitted(
+        self, approach: str | None, prior: PriorLike = "reference", seed: Seed = 0, executor: Executor | None = None
+    ) -> Fitted:
+        seed, approach = check_seed(seed), check_approach(approach)
+        if approach == FREQUENTIST:
+            if self._frequentist is None or self._frequentist.is_outdated:
+                self._frequentist = Fitted(self._model, self._fits)
+            return self._frequentist
+        if not (isinstance(prior, str) and prior == "reference"):
+            # A mistake in the prior is an error, and no reason to go on without the posterior.
+            prior = self._bayes.prior(prior)
+        try:
+            inference = emit_warnings(self._bayes.infer(prior, seed, executor=executor))
+        except HepcountError as error:
+            return Fitted(self._model, self._fits, error, seed, wants_frequentist=approach is None)
+        return Fitted(self._model, self._fits, inference, seed, wants_frequentist=approach is None)
+
+    def _hypotheses(self, parameter: str | None) -> Hypotheses:
+        """For the parameter that is tested: the one that is named, or the first of interest."""
+        return Hypotheses(self._fits, tested_parameter(self._likelihood, parameter))
+
+    def _table(self) -> Table:
+        return describe_model(self._bayes)
+
+
+def limit_scan(
+    hypotheses: Mapping[Point, Fitter],
+    cl: float = 0.95,
+    *,
+    prior: PriorLike = "reference",
+    method: str = "asymptotic",
+    stage: str = "post-fit",
+    toys: int = DEFAULT_TOYS,
+    seed: Seed = 0,
+    precision: float = DEFAULT_PRECISION,
+    executor: Executor | None = None,
+    parameter: str | None = None,
+    approach: str | None = None,
+) -> LimitScan:
+    """The Bayesian limit, and the CLs limit with its band, for each of many signal hypotheses.
+
+    Each hypothesis gives what `Fitter.fit` and `Fitter.cls_limit` give for it with the same options.
+
+    Parameters
+    ----------
+    hypotheses
+        Maps a number, such as a mass, or a pair of numbers to that hypothesis' `Fitter`.
+    cl
+        The level of the limits.
+    prior, precision
+        As for `Fitter.fit`.
+    method, stage, toys
+        As for `Fitter.cls_limit`.
+    seed
+        That of the samplers and the toys.
+    executor
+        Gets each hypothesis as one task; the result does not depend on it.
+    parameter
+        The one that is limited; by default, the first of interest.
+    approach
+        "frequentist" for the CLs limits alone, which runs no sampler, or "bayesian"; by default, "both".
+
+    Returns
+    -------
+    LimitScan
+        Its ``plot()`` is the Brazil band, or the exclusion contours of a scan over pairs.
+
+    Examples
+    --------
+    >>> signals = {(500, 100): 20, (700, 100): 8, (700, 300): 5}
+    >>> fitters = {key: hc.Fitter(hc.Channel("SR", 50, signal=s, background=50)) for key, s in signals.items()}
+    >>> hc.limit_scan(fitters, approach="frequentist").observed.round(2)
+    array([0.76, 1.9 , 3.03])
+    """
+    if not (
+        isinstance(hypotheses, Mapping)
+        and hypotheses
+        and all(isinstance(fitter, Fitter) for fitter in hypotheses.values())
+    ):
+        raise InputError("limit_scan takes a mapping of numbers to Fitters, as in {100: fitter_100, 200: fitter_200}")
+    checked = toy_options(toys, seed, executor)
+    options = ScanOptions(
+        cl=check_cl(cl),
+        parameter=parameter,
+        approaches=approaches_of(check_approach(approach)),
+        prior=prior,
+        sampling=Sampling(checked.seed, precision),
+        method=check_choice(method, METHODS, "method"),
+        stage=check_choice(stage, STAGES, "stage"),
+        toys=checked,
+    )
+    return emit_warnings(scan_limits({key: fitter._likelihood for key, fitter in hypotheses.items()}, options))

@@ -1,0 +1,55 @@
+"""The types that methods return, for annotations and `isinstance`. Their own modules are no part of the interface."""
+
+from hepcount.bayes.bayes_factor import BayesFactor
+from hepcount.bayes.mcmc.diagnostics import Diagnostics
+from hepcount.bayes.priors import Prior
+from hepcount.distributions.joint import JointDensity
+from hepcount.distributions.univariate import Distribution
+from hepcount.frequentist.cls_records import CLs, CLsLimit, CLsScan
+from hepcount.frequentist.compatibility import Compatibility
+from hepcount.frequentist.feldman_cousins import FeldmanCousins
+from hepcount.frequentist.intervals.records import ProfileInterval, ProfileScan
+from hepcount.frequentist.profile import Profile
+from hepcount.frequentist.significance import Significance
+from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity
+from hepcount.studies.comparisons.coverage import Coverage
+from hepcount.studies.comparisons.expected_limit import ExpectedLimit
+from hepcount.studies.comparisons.goodness_of_fit import GoodnessOfFit
+from hepcount.studies.comparisons.limit_scan import LimitScan
+from hepcount.studies.summary import Summary
+from hepcount.studies.systematics.breakdown import Breakdown
+from hepcount.studies.systematics.impacts import Impacts
+from hepcount.studies.systematics.nuisances import Correlations, Pulls
+from hepcount.studies.systematics.templates import Templates
+from hepcount.studies.yields import ChannelYields, Yields
+
+__all__ = [
+    "BayesFactor",
+    "Breakdown",
+    "CLs",
+    "CLsLimit",
+    "CLsScan",
+    "ChannelYields",
+    "Comparison",
+    "Compatibility",
+    "Correlations",
+    "Coverage",
+    "Diagnostics",
+    "Distribution",
+    "ExpectedLimit",
+    "FeldmanCousins",
+    "GoodnessOfFit",
+    "Impacts",
+    "JointDensity",
+    "LimitScan",
+    "Prior",
+    "PriorSensitivity",
+    "Profile",
+    "ProfileInterval",
+    "ProfileScan",
+    "Pulls",
+    "Significance",
+    "Summary",
+    "Templates",
+    "Yields",
+]
