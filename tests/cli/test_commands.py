@@ -9,8 +9,8 @@ import pytest
 import uhi.io.json
 
 import hepcount as hc
+from hepcount._util.output import file_stems
 from hepcount.cli import main
-from hepcount.io.output import file_stems
 
 STORED = Path(__file__).parents[1] / "io" / "stored"
 LAB = '[[channel]]\nname = "lab"\nobserved = 17\nsignal = 1\nbackground = { shape = 21.5, rate = 2 }\n'
