@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from scipy.special import expit
 from hepcount._numerics.survey import ImproperError, LogDensity
 from hepcount._util.arrays import Array, unwrap
 from hepcount._util.checks import as_floats, check_choice
+from hepcount._util.drawable import Drawable
 from hepcount._util.tables import format_measurement
 from hepcount.bayes.prior_functions import PriorFunction
 from hepcount.distributions.density import Density
@@ -23,9 +24,6 @@ from hepcount.distributions.reweighting import Reweighting
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 NAMED_PRIORS = ("reference", "jeffreys", "flat")
 #: The size of an error needs no more draws than this, and each takes memory for every source of error.
@@ -78,7 +76,7 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prior:
+class Prior(Drawable):
     """The prior that a fit used for its parameters of interest.
 
     Attributes
@@ -106,6 +104,8 @@ class Prior:
     _terms: tuple[tuple[list[int], Term], ...]
     #: A point (K,) through which slices are drawn.
     _centre: Array
+
+    _figure = "prior"
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -136,25 +136,6 @@ class Prior:
             raise InputError("the values hold NaN")
         with np.errstate(over="ignore"):
             return unwrap(np.exp(self._log_density(points.reshape(len(points), -1))).reshape(points.shape[1:]))
-
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the density; see `hepcount.plot.prior`.
-
-        Parameters
-        ----------
-        ax
-            The axes to draw on; by default, a new figure.
-        **options
-            Those of that function.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.prior(self, ax=ax, **options)
 
     def _log_density(self, values: Array) -> Array:
         """At points (K, N), or at values (N,) of a lone parameter; -inf outside the limits."""

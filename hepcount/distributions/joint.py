@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_cl, check_covariance, check_name
+from hepcount._util.drawable import Drawable
 from hepcount._util.records import Storable
 from hepcount._util.tables import Printable, Table, format_measurement
 from hepcount.errors import InputError
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class JointDensity(Storable, Printable):
+class JointDensity(Storable, Printable, Drawable):
     """A two-dimensional marginal distribution.
 
     Parameters
@@ -42,6 +40,8 @@ class JointDensity(Storable, Printable):
     probability: Array
     method: str
     moments: tuple[Array, Array] | None = None
+
+    _figure = "joint"
 
     def __post_init__(self) -> None:
         if isinstance(self.names, str) or len(self.names) != 2:
@@ -130,25 +130,6 @@ class JointDensity(Storable, Printable):
         if (last == len(held)).any():
             raise InputError(f"the grid holds a probability of {held[-1]:.8g}, too little for cl={wanted.max():.10g}")
         return frozen(density[order[last]])
-
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the contours of the smallest regions; see `hepcount.plot.joint`.
-
-        Parameters
-        ----------
-        ax
-            The axes to draw on; by default, a new figure.
-        **options
-            Those of that function.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.joint(self, ax=ax, **options)
 
     def _grid_moments(self) -> tuple[Array, Array]:
         """With each cell's probability at its centre."""

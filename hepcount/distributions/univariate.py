@@ -6,24 +6,22 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hepcount._util.arrays import Array, unwrap
 from hepcount._util.checks import ONE_SIGMA, as_floats, check_choice, check_cl, check_integer, make_rng
+from hepcount._util.drawable import Drawable
 from hepcount._util.tables import format_level
 from hepcount.distributions.interval import Interval
 from hepcount.distributions.regions import Outline, errors_at_one_height, find_dips, smallest_set, tail_below_shortest
 from hepcount.distributions.reweighting import Reweighting
 from hepcount.errors import InputError, WarningText, emit, warn
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class Distribution(ABC):
+class Distribution(Drawable, ABC):
     """A distribution of one quantity, with the methods of a frozen scipy distribution.
 
     A `Gamma` with several bins returns an array, with one entry for each, where the others return a number.
@@ -40,6 +38,8 @@ class Distribution(ABC):
     _least_tail: float = 0.0
     #: What the Monte Carlo error of a posterior's prior does to it.
     _prior_error: Reweighting | None = None
+
+    _figure = "density"
 
     @abstractmethod
     def mean(self) -> Any:
@@ -355,25 +355,6 @@ class Distribution(ABC):
             "one interval hides that, so quote region()"
         )
         return (WarningText("several-intervals", text),)
-
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the density; see `hepcount.plot.density`.
-
-        Parameters
-        ----------
-        ax
-            The axes to draw on; by default, a new figure.
-        **options
-            Those of that function.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.density(self, ax=ax, **options)
 
     def _resolved_ppf(self, q: Array) -> Array:
         tails = np.minimum(q, 1 - q)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hepcount._util.checks import check_choice
+from hepcount._util.drawable import Drawable
 from hepcount._util.options import Levels, ToyOptions
-from hepcount._util.records import Record, not_stored, warning_notes
+from hepcount._util.records import Record, warning_notes
 from hepcount._util.tables import Cell, Measurement, Number, Range, Table, format_level
 from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.priors import NAMED_PRIORS, PriorLike
@@ -38,9 +39,6 @@ from hepcount.studies.comparisons.posteriors import (
 )
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
 from hepcount.studies.summarising import describe_data
-
-if TYPE_CHECKING:
-    from hepcount.plot._frame.canvas import AxesLike, Drawing
 
 FREQUENTIST_METHODS = ("profile", "cls", "cls_toys", "feldman_cousins")
 
@@ -86,7 +84,7 @@ class Answer:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Comparison(Subject, Record):
+class Comparison(Subject, Record, Drawable):
     """Several methods' answers for one `parameter`; ``comparison["flat"]`` gives one.
 
     Attributes
@@ -107,25 +105,10 @@ class Comparison(Subject, Record):
     seed: int
     limits: tuple[float, float] = (0.0, math.inf)
 
+    _figure = "comparison"
+
     def __getitem__(self, name: str) -> Answer:
         return self.answers[check_choice(name, self.answers, "method")]
-
-    def plot(self, ax: AxesLike = None, **options: Any) -> Drawing:
-        """Draw the intervals and limits side by side.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.comparison`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.comparison(self, ax=ax, **options)
 
     def _table(self) -> Table:
         widths = [one.interval.upper - one.interval.lower for one in self.answers.values() if one.interval is not None]
@@ -153,24 +136,7 @@ def _cells(answer: Answer, scale: float | None) -> tuple[Cell, Cell, Cell]:
 class PriorSensitivity(Comparison):
     """A `Comparison` of priors. "limiting" is the reference posterior with the backgrounds taken as known."""
 
-    def plot(self, ax: AxesLike = None, **options: Any) -> Drawing:
-        """Draw the posteriors over one another.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.prior_sensitivity`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        if not any(answer.posterior for answer in self.answers.values()):
-            raise not_stored("the posteriors, though hepcount.plot.comparison can draw its numbers")
-        return plot.prior_sensitivity(self, ax=ax, **options)
+    _figure = "prior_sensitivity"
 
 
 class Question(NamedTuple):

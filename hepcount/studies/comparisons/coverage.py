@@ -6,13 +6,14 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_choice
+from hepcount._util.drawable import Drawable
 from hepcount._util.options import Levels
 from hepcount._util.parallel import run_tasks
 from hepcount._util.tables import Cell, Measurement, Number, Table, format_level
@@ -37,9 +38,6 @@ from hepcount.studies.comparisons.repetitions import (
     truth_warnings,
 )
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
-
-if TYPE_CHECKING:
-    from hepcount.plot._frame.canvas import AxesLike, Drawing
 
 FREQUENTIST_METHODS = ("profile", "cls", "feldman_cousins")
 
@@ -81,7 +79,7 @@ class CoverageCurve:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Coverage(ToyRecord):
+class Coverage(ToyRecord, Drawable):
     """How often each method covers the truth; ``coverage["profile"]`` gives one method's `CoverageCurve`.
 
     Attributes
@@ -109,6 +107,8 @@ class Coverage(ToyRecord):
     #: The keys are the places of the true value and of the method.
     _run: ToyRun[CoverageTally] | None = None
 
+    _figure = "coverage"
+
     def __getitem__(self, name: str) -> CoverageCurve:
         return self.curves[check_choice(name, self.curves, "method")]
 
@@ -128,23 +128,6 @@ class Coverage(ToyRecord):
         if not (isinstance(other, Coverage) and self.toys.any() and other.toys.any()):
             raise InputError("only results made with toys can be merged")
         return super().merge(other)
-
-    def plot(self, ax: AxesLike = None, **options: Any) -> Drawing:
-        """Draw each method's coverage, or its mean length, against the true value.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.coverage`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.coverage(self, ax=ax, **options)
 
     def _with_run(self, run: ToyRun[CoverageTally]) -> Self:
         approaches = {name: curve.approach for name, curve in self.curves.items()}

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
 
 from hepcount._util.arrays import Array
+from hepcount._util.drawable import Drawable
 from hepcount._util.parallel import run_tasks
 from hepcount._util.tables import Table, format_level
 from hepcount.bayes.engines import BayesianModel
@@ -35,9 +36,6 @@ from hepcount.studies.comparisons.repetitions import (
 )
 from hepcount.studies.fitted import distinct
 
-if TYPE_CHECKING:
-    from hepcount.plot._frame.canvas import AxesLike, Drawing
-
 
 @dataclass(frozen=True, eq=False)
 class _ToyLimits:
@@ -59,7 +57,7 @@ class _ToyLimits:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ExpectedLimit(Band):
+class ExpectedLimit(Band, Drawable):
     """The Bayesian upper limit from the data, and its band under background only.
 
     Attributes
@@ -74,22 +72,7 @@ class ExpectedLimit(Band):
     prior: str
     _run: ToyRun[_ToyLimits] | None = None
 
-    def plot(self, ax: AxesLike = None, **options: Any) -> Drawing:
-        """Draw the band, and the limit from the data.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.expected_limit`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.expected_limit(self, ax=ax, **options)
+    _figure = "expected_limit"
 
     def _with_run(self, run: ToyRun[_ToyLimits]) -> Self:
         limits, levels = run.tallies[0,].limits, ndtr(BAND)

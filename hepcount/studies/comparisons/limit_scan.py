@@ -7,12 +7,13 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_number
+from hepcount._util.drawable import Drawable
 from hepcount._util.options import ToyOptions
 from hepcount._util.parallel import run_tasks
 from hepcount._util.records import Record, digest, emit_warnings, not_stored
@@ -36,9 +37,6 @@ from hepcount.studies.comparisons.posteriors import (
     try_inference,
 )
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
-
-if TYPE_CHECKING:
-    from hepcount.plot._frame.canvas import AxesLike, Drawing
 
 #: One number, such as a mass, or two.
 Point: TypeAlias = float | tuple[float, float]
@@ -72,7 +70,7 @@ class _Limits:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class LimitScan(Subject, Record):
+class LimitScan(Subject, Record, Drawable):
     """Upper limits at level `cl` for many hypotheses. A limit that was not asked for, or failed, is NaN.
 
     Attributes
@@ -109,6 +107,8 @@ class LimitScan(Subject, Record):
     #: What scans must share to be merged.
     _settings: str = ""
 
+    _figure = "limit_scan"
+
     def merge(self, other: LimitScan) -> LimitScan:
         """One scan from two, such as those of two batch jobs.
 
@@ -130,23 +130,6 @@ class LimitScan(Subject, Record):
             raise InputError("these scans differ in their level, prior, parameter or options, so they cannot be merged")
         masked = distinct(self.masked, other.masked)
         return emit_warnings(replace(self, masked=masked, **_gathered([*self._parts, *other._parts])))
-
-    def plot(self, ax: AxesLike = None, **options: Any) -> Drawing:
-        """Draw the Brazil band with both limits from the data, or the exclusion contours over two numbers.
-
-        Parameters
-        ----------
-        ax, **options
-            See `hepcount.plot.limit_scan`, which also takes cross sections and a theory curve.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.limit_scan(self, ax=ax, **options)
 
     def _table(self) -> Table:
         points = self.values.reshape(len(self.values), -1)
