@@ -3,7 +3,7 @@ import os
 import pytest
 
 from hepcount import InputError
-from hepcount.io.output import make_folder
+from hepcount._util.output import make_folder
 
 
 def test_a_folder_is_made_and_left_empty(tmp_path):
