@@ -13,13 +13,13 @@ import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount.errors import InputError
-from hepcount.histograms.root import root_axis_texts
 
 #: Edges that were stored in single precision agree to this part of the largest one,
 _EDGE_PRECISION = 1e-6
 #: and must also agree to this part of the bins on either side, which matters on a logarithmic axis.
 _EDGE_PART_OF_WIDTH = 1e-3
 _DEFAULT_TITLE = re.compile(r"(Axis \d+)?")  # hist gives it to an axis that has none
+_DEFAULT_AXIS_NAMES = ("xaxis", "yaxis", "zaxis")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class Axis:
 def read_axis(axis: Any, flow_bins: int) -> Axis:
     """Copy a UHI axis; `flow_bins` is how many bins ``values(flow=True)`` adds along it."""
     underflow = flow_bins == 2 or (flow_bins == 1 and bool(getattr(axis.traits, "underflow", False)))
-    root_texts = root_axis_texts(axis)
+    root_texts = _root_axis_texts(axis)
     name, label, root_labels = root_texts or (_text(axis, "name"), _text(axis, "label"), None)
     is_boost = any(kind.__module__.startswith("boost_histogram") for kind in type(axis).__mro__)
     edges, categories = None, None
@@ -181,3 +181,25 @@ def _same_edges(mine: Array, theirs: Array) -> bool:
 def _text(axis: Any, attribute: str) -> str:
     value = getattr(axis, attribute, "")
     return value if isinstance(value, str) else ""
+
+
+def _root_axis_texts(axis: Any) -> tuple[str, str, tuple[str, ...] | None] | None:
+    """Name, title and bin labels of a ROOT axis, or None for any other axis.
+
+    ROOT keeps labels in the order they were set, each with the number of its bin, and often on only
+    some of the bins. uproot's view of the axis knows neither.
+    """
+    if hasattr(axis, "tAx"):
+        name, title = axis.tAx.GetName(), axis.tAx.GetTitle()
+        labels = {label.GetUniqueID(): label.GetName() for label in axis.tAx.GetLabels() or ()}
+    elif hasattr(axis, "all_members"):
+        members = axis.all_members
+        name, title, stored = members.get("fName", ""), members.get("fTitle", ""), members.get("fLabels") or ()
+        numbers = [label.member("@fUniqueID", none_if_missing=True) for label in stored]
+        labels = dict(zip(numbers if all(numbers) else range(1, len(stored) + 1), stored, strict=True))
+    else:
+        return None
+    categories = None
+    if any(labels.values()):
+        categories = tuple(str(labels.get(i + 1) or f"bin {i}") for i in range(len(axis)))
+    return "" if name in _DEFAULT_AXIS_NAMES else str(name), str(title), categories

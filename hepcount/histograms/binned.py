@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,35 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats
 from hepcount.errors import InputError, WarningText, warn
 from hepcount.histograms.axis import Axis, as_categories, bin_labels, match_axes, read_axis
-from hepcount.histograms.protocols import HistogramLike, WeightedSumLike
-from hepcount.histograms.root import is_pyroot, pyroot_contents
 
 MAX_BINS = 100_000
 #: A copy of the values may have been through single precision.
 _COPY_PRECISION = 1e-6
+
+
+class HistogramLike(Protocol):
+    """The part of UHI's plotting protocol that is read; boost-histogram, hist, uproot and PyROOT follow it."""
+
+    # Libraries type their axes and kinds in ways that no one annotation covers.
+    @property
+    def axes(self) -> Any: ...
+
+    @property
+    def kind(self) -> Any: ...
+
+    def values(self) -> Any: ...
+
+    def variances(self) -> Any: ...
+
+
+class WeightedSumLike(Protocol):
+    """One bin, or the sum, of a histogram with Weight storage."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def variance(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,8 +265,8 @@ def _read_array(source: Any, what: str) -> Array:
 
 
 def _contents_with_flow(source: Any) -> tuple[Array, Array | None]:
-    if is_pyroot(source):
-        return pyroot_contents(source)
+    if hasattr(source, "GetSumw2N"):
+        return _pyroot_contents(source)
     try:
         values, variances = source.values(flow=True), source.variances(flow=True)
     except TypeError:  # flow= is outside the protocol
@@ -254,6 +277,17 @@ def _contents_with_flow(source: Any) -> tuple[Array, Array | None]:
     else:
         tracked = getattr(source, "weighted", not np.array_equal(values, variances))
     return values, np.asarray(variances, dtype=float) if tracked and variances is not None else None
+
+
+def _pyroot_contents(source: Any) -> tuple[Array, Array | None]:
+    """Values and Sumw2 with the flow bins. PyROOT's own variances() makes them up where there is no Sumw2."""
+    shape = [len(axis) + 2 for axis in source.axes]
+    cells = range(source.GetNcells())
+    values = np.reshape([source.GetBinContent(i) for i in cells], shape, order="F")
+    if source.GetSumw2N() == 0:
+        return values, None
+    squares = source.GetSumw2()
+    return values, np.reshape([squares.At(i) for i in cells], shape, order="F")
 
 
 def _numpy_edges(source: tuple[Any, ...]) -> list[Any] | None:

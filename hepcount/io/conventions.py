@@ -41,14 +41,19 @@ def warn_of_look_alikes(parameters: Iterable[str]) -> None:
             )
 
 
+def and_more(count: int) -> str:
+    """What follows the first of `count` items in a message."""
+    return f" and {count - 1} more" if count > 1 else ""
+
+
 def mark_asimov(observed: Mapping[str, Any], counts: Mapping[str, Array]) -> dict[str, Any]:
     """Each channel's data, marked as `Asimov`, with one warning, where its `counts` are not whole."""
     marked = [name for name, values in counts.items() if (np.abs(values - np.round(values)) > 1e-9).any()]
     if marked:
-        others = f" and {len(marked) - 1} more" if len(marked) > 1 else ""
         warn(
             "counts-not-whole",
-            f"the counts of channel {marked[0]!r}{others} are not whole numbers, so they are taken as Asimov data",
+            f"the counts of channel {marked[0]!r}{and_more(len(marked))} are not whole numbers, so they are "
+            "taken as Asimov data",
         )
     return {name: Asimov(data) if name in marked else data for name, data in observed.items()}
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from hepcount._util.checks import suggest
 from hepcount.errors import InputError
-from hepcount.histograms.protocols import HistogramLike
+from hepcount.histograms.binned import HistogramLike
 from hepcount.io.node import located, number_hint
 from hepcount.io.text import check_file, check_size, parse_json, read_text
 
@@ -25,13 +25,13 @@ _FLOW_KEYS = ("underflow", "overflow", "flow")
 _ROOT_HISTOGRAM = re.compile(r"TH[123][CSILFD]")
 
 
-class _File(Protocol):
+class _HistogramFile(Protocol):
     def __init__(self, path: Path, stack: ExitStack) -> None: ...
 
     def get(self, name: str) -> HistogramLike: ...
 
 
-_Kind = TypeVar("_Kind", bound=_File)
+_Kind = TypeVar("_Kind", bound=_HistogramFile)
 
 
 class HistogramFiles(ExitStack):
@@ -41,7 +41,7 @@ class HistogramFiles(ExitStack):
         super().__init__()
         self.folder = folder
         self.paths: list[Path] = []
-        self._open: dict[tuple[str, type], _File] = {}
+        self._open: dict[tuple[str, type], _HistogramFile] = {}
 
     def reference(self, text: str) -> HistogramLike:
         """The histogram that ``"hists.root:SR/data"`` names."""
@@ -215,7 +215,7 @@ class _Hdf5File:
         return _from_uhi(dict(read(group)))
 
 
-_BY_ENDING: dict[str, type[_File]] = {
+_BY_ENDING: dict[str, type[_HistogramFile]] = {
     "root": _RootFile,
     "json": _JsonFile,
     "zip": _ZipFile,

@@ -5,21 +5,21 @@ from __future__ import annotations
 import gc
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from enum import StrEnum
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from hepcount._util.checks import check_choice
 from hepcount.errors import InputError
 from hepcount.io.combine.card import Card
-from hepcount.io.combine.options import CardOptions
-from hepcount.io.combine.parsing.sharing import parse_cards
 from hepcount.io.combine.reader import read_datacard
+from hepcount.io.combine.syntax import parse_cards
+from hepcount.io.combine.templates import CardTemplates, keyword_values
 from hepcount.io.conventions import warn_of_look_alikes
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
@@ -42,13 +42,6 @@ _TOML_LINE = re.compile(r"^[^\S\n]*+(\[\[?[^\S\n]*+\w|\w++[^\S\n]*+=)", re.M)
 _TOML_CHANNEL = re.compile(r"^[^\S\n]*+(\[\[?[^\S\n]*+channel|channel[^\S\n]*+=)", re.I | re.M)
 
 
-class _Format(StrEnum):
-    ANALYSIS = "an analysis file"
-    WORKSPACE = "a pyhf workspace"
-    DATACARD = "a Combine datacard"
-    TABLE = "a table of yields"
-
-
 @dataclass(frozen=True)
 class LoadOptions:
     """The keywords of `load`."""
@@ -59,6 +52,11 @@ class LoadOptions:
     mass: float | None = None
     keywords: Mapping[str, str | float] | None = None
     limits: str | None = None
+
+    def __post_init__(self) -> None:
+        keyword_values(self.mass, self.keywords)
+        if self.limits is not None:
+            check_choice(self.limits, ("file",), "value of limits")
 
     @property
     def patches(self) -> list[Path]:
@@ -74,10 +72,80 @@ class LoadedModel(NamedTuple):
     lowest_strength: float = 0.0
 
 
-class _Source(NamedTuple):
+class _Reading(NamedTuple):
+    """All that the reader of a format is handed."""
+
+    text: str
+    #: Opens the histograms that the file names, and lists every other file that is read for it.
+    files: HistogramFiles
+    options: LoadOptions
+    #: A datacard's own lines, with those of the other cards that bear on it.
+    card: Card | None
+
+
+class _Format(NamedTuple):
+    name: str
+    plural: str
+    #: Takes the file's text and its ending.
+    recognises: Callable[[str, str], object]
+    #: Gives the model, and the lowest strength that the file's own range allows.
+    read: Callable[[_Reading], tuple[Model, float]]
+    #: The keywords of `load` that apply to it and not to every format.
+    options: tuple[str, ...] = ()
+
+
+class _ModelFile(NamedTuple):
     path: Path
     text: str
     format: _Format
+
+
+def _is_workspace(text: str, suffix: str) -> object:
+    return _JSON_START.match(text) and (suffix != ".toml" or text.lstrip().startswith("{"))
+
+
+def _is_table(text: str, suffix: str) -> bool:
+    """A table may start a row with "bin" or "process", and have "L = 139" in its title."""
+    is_card = any(word.lower() not in ("bin", "process", "observation") for word in _CARD_LINE.findall(text))
+    return not is_card and not _TOML_CHANNEL.search(text) and (suffix in (".csv", ".tsv") or is_table(text))
+
+
+def _read_workspace(given: _Reading) -> tuple[Model, float]:
+    options = given.options
+    given.files.paths += options.patches
+    document = apply_patches(parse_json(given.text), options.patches, options.signal_point)
+    return read_workspace(document, options.measurement, has_file_limits=bool(options.limits))
+
+
+def _read_datacard(given: _Reading) -> tuple[Model, float]:
+    assert given.card is not None
+    options = given.options
+    templates = CardTemplates(given.card, given.files, keyword_values(options.mass, options.keywords))
+    return read_datacard(given.card, templates, options.mass, options.limits), 0.0
+
+
+_WORKSPACE = _Format(
+    "a pyhf workspace", "pyhf workspaces", _is_workspace, _read_workspace, ("measurement", "patch", "signal_point")
+)
+_DATACARD = _Format(
+    "a Combine datacard",
+    "Combine datacards",
+    lambda text, _: _CARD_LINE.search(text),
+    _read_datacard,
+    ("mass", "keywords"),
+)
+#: The first that recognises a file reads it. The content decides; the ending only settles what that leaves open.
+_FORMATS = (
+    _WORKSPACE,
+    _Format("a table of yields", "tables of yields", _is_table, lambda given: (read_spreadsheet(given.text), 0.0)),
+    _DATACARD,
+    _Format(
+        "an analysis file",
+        "analysis files",
+        lambda text, suffix: suffix == ".toml" or _TOML_LINE.search(text),
+        lambda given: (read_analysis(given.text, given.files), 0.0),
+    ),
+)
 
 
 @contextmanager
@@ -107,8 +175,8 @@ def read_model(path: ModelFiles, options: LoadOptions) -> LoadedModel:
         if first.samefile(second):
             raise InputError(f"{second} is given twice, so its data would count twice")
     _check_options(options, sources)
-    cards = parse_cards({source.path: source.text for source in sources if source.format is _Format.DATACARD})
-    parts = [_read(source, options, cards) for source in sources]
+    cards = parse_cards({source.path: source.text for source in sources if source.format is _DATACARD})
+    parts = [_read(source, options, cards.get(source.path)) for source in sources]
     warn_of_look_alikes(one.name for part in parts for one in part.model._terms.parameters if not one.origin)
     if not prefixes:
         return parts[0]
@@ -142,68 +210,42 @@ def _prefixes(paths: Sequence[Path]) -> list[str]:
     return [f"{stem}_{place}" for place, stem in enumerate(stems, start=1)]
 
 
-def _open(path: Path) -> _Source:
+def _open(path: Path) -> _ModelFile:
     with located(path):
-        text = read_text(path)
-        return _Source(path, text, _format(text, Path(path.name.lower().removesuffix(".gz")).suffix))
+        text, suffix = read_text(path), Path(path.name.lower().removesuffix(".gz")).suffix
+        if text.lstrip().startswith("<"):
+            raise InputError("this is XML or a web page; a HistFactory XML model can be converted with `pyhf xml2json`")
+        found = next((one for one in _FORMATS if one.recognises(text, suffix)), None)
+        if found is None and suffix != ".json":
+            raise InputError(
+                "cannot tell the format: it has neither the [[channel]] of an analysis file, nor the opening brace of "
+                "a pyhf workspace, nor the bin and rate lines of a Combine datacard, nor the header of a table of "
+                "yields, with columns for the data and the signal"
+            )
+        return _ModelFile(path, text, found or _WORKSPACE)
 
 
-def _check_options(options: LoadOptions, sources: Sequence[_Source]) -> None:
+def _check_options(options: LoadOptions, sources: Sequence[_ModelFile]) -> None:
     """An option that no file takes is an error, and is never passed over."""
-    CardOptions(options.mass, options.keywords, options.limits)
     formats = [source.format for source in sources]
-    found = f"this is {formats[0]}" if len(sources) == 1 else "there is none among the files"
-    picks = options.patches or options.measurement is not None or options.signal_point is not None
-    with located(sources[0].path if len(sources) == 1 else ""):
-        if picks and _Format.WORKSPACE not in formats:
-            raise InputError(f"a measurement, a patch and a signal point are for pyhf workspaces, but {found}")
-        if (options.mass is not None or options.keywords) and _Format.DATACARD not in formats:
-            raise InputError(f"a mass and keywords are for Combine datacards, but {found}")
-    if options.patches and formats.count(_Format.WORKSPACE) > 1:
+    found = f"this is {formats[0].name}" if len(sources) == 1 else "there is none among the files"
+    for option, value in vars(options).items():
+        if value is None or (isinstance(value, list | tuple | Mapping) and not value):
+            continue
+        takers = [one for one in _FORMATS if option in one.options]
+        if takers and not any(one in formats for one in takers):
+            with located(sources[0].path if len(sources) == 1 else ""):
+                kinds = " and ".join(one.plural for one in takers)
+                raise InputError(f"the option {option!r} is for {kinds}, but {found}")
+    if options.patches and formats.count(_WORKSPACE) > 1:
         raise InputError("a patch is for one workspace, but there are several; load each by itself, and combine them")
 
 
-def _read(source: _Source, options: LoadOptions, cards: Mapping[Path, Card]) -> LoadedModel:
-    patches = options.patches if source.format is _Format.WORKSPACE else []
-    lowest = 0.0
+def _read(source: _ModelFile, options: LoadOptions, card: Card | None) -> LoadedModel:
     with located(source.path), computable(), HistogramFiles(source.path.parent) as files:
-        match source.format:
-            case _Format.WORKSPACE:
-                document = apply_patches(parse_json(source.text), patches, options.signal_point)
-                model, lowest = read_workspace(document, options.measurement, has_file_limits=bool(options.limits))
-            case _Format.DATACARD:
-                for_card = CardOptions(options.mass, options.keywords, options.limits)
-                model = read_datacard(cards[source.path], files, for_card)
-            case _Format.ANALYSIS:
-                model = read_analysis(source.text, files)
-            case _Format.TABLE:
-                model = read_spreadsheet(source.text)
-    paths = [source.path, *patches, *files.paths]
+        model, lowest = source.format.read(_Reading(source.text, files, options, card))
+    paths = [source.path, *files.paths]
     return LoadedModel(with_sources(model, (path.absolute() for path in paths)), paths, lowest)
-
-
-def _format(text: str, suffix: str) -> _Format:
-    """By the content; the file's ending only settles what that leaves open."""
-    if _JSON_START.match(text) and (suffix != ".toml" or text.lstrip().startswith("{")):
-        return _Format.WORKSPACE
-    if text.lstrip().startswith("<"):
-        raise InputError("this is XML or a web page; a HistFactory XML model can be converted with `pyhf xml2json`")
-    # A table may start a row with "bin" or "process", and have "L = 139" in its title.
-    card_words = {word.lower() for word in _CARD_LINE.findall(text)}
-    is_card = bool(card_words - {"bin", "process", "observation"})
-    if not is_card and not _TOML_CHANNEL.search(text) and (suffix in (".csv", ".tsv") or is_table(text)):
-        return _Format.TABLE
-    if card_words:
-        return _Format.DATACARD
-    if suffix == ".toml" or _TOML_LINE.search(text):
-        return _Format.ANALYSIS
-    if suffix == ".json":
-        return _Format.WORKSPACE
-    raise InputError(
-        f"cannot tell the format: it has neither the [[channel]] of {_Format.ANALYSIS}, nor the opening brace of "
-        f"{_Format.WORKSPACE}, nor the bin and rate lines of {_Format.DATACARD}, nor the header of {_Format.TABLE}, "
-        "with columns for the data and the signal"
-    )
 
 
 def as_path(path: object, what: str) -> Path:

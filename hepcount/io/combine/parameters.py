@@ -7,8 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
-from hepcount.io.combine.card import STRENGTH, Card, Definition, Effect, FreeValue, Param
-from hepcount.io.combine.lines import LARGEST, Line
+from hepcount.io.combine.card import LARGEST, STRENGTH, Card, CardEffect, CardLine, Definition, FreeValue, Param
 from hepcount.io.conventions import parameter_name, restricted
 from hepcount.io.node import located
 from hepcount.model import formula
@@ -61,12 +60,12 @@ class CardParameters:
     def _add_constrained(self) -> None:
         """Lines of one name are one parameter, so they must agree on its constraint."""
         card = self._card
-        first: dict[str, Effect | Param] = {}
-        records: list[Effect | Param] = [*card.effects, *card.params]
+        first: dict[str, CardEffect | Param] = {}
+        records: list[CardEffect | Param] = [*card.effects, *card.params]
         own_file = card.rate_line.file
         for record in sorted(records, key=lambda record: (record.line.file != own_file, record.line.number)):
             name = self.model_names[record.name]
-            if isinstance(record, Effect) and record.kind == "gmM" and not record.entries:
+            if isinstance(record, CardEffect) and record.kind == "gmM" and not record.entries:
                 continue
             own = _from_param(name, record) if isinstance(record, Param) else _from_effect(name, record)
             earlier, defined = first.setdefault(record.name, record), self._parameters.setdefault(record.name, own)
@@ -81,9 +80,9 @@ class CardParameters:
                     f"{record.name!r} is a {_describe(record)} here and a {_describe(earlier)} on {earlier.line}, "
                     "which constrain it differently; rename one"
                 )
-            if isinstance(record, Effect) and record.kind == "gmN":
+            if isinstance(record, CardEffect) and record.kind == "gmN":
                 self._starts[record.name] = (record.events + 1) / max(record.events, 1)
-            elif isinstance(record, Effect) and record.kind == "gmM":
+            elif isinstance(record, CardEffect) and record.kind == "gmM":
                 self._starts[record.name] = 1.0
 
     def _add_free(self) -> dict[str, Definition]:
@@ -133,7 +132,7 @@ class CardParameters:
                 text = f"{name!r} is a formula, so it cannot be frozen, and follows its arguments"
                 self._card.remarks.append(WarningText("idle-edit", line.says(text)))
 
-    def _remark_redefined(self, line: Line, name: str, defining: Line) -> None:
+    def _remark_redefined(self, line: CardLine, name: str, defining: CardLine) -> None:
         text = f"{name!r} is defined by {defining}; as in Combine, the other definition here is ignored"
         self._card.remarks.append(WarningText("redefined-parameter", line.says(text)))
 
@@ -142,13 +141,13 @@ def _constraint(parameter: Parameter) -> tuple[float | None, ...]:
     return parameter.kind, parameter.auxiliary, parameter.sigma, parameter.sigma_below, parameter.rate
 
 
-def _describe(record: Effect | Param) -> str:
+def _describe(record: CardEffect | Param) -> str:
     if isinstance(record, Param):
         return "param"
     return f"gmN {record.events:.0f}" if record.kind == "gmN" else record.kind
 
 
-def _from_effect(name: str, effect: Effect) -> Parameter:
+def _from_effect(name: str, effect: CardEffect) -> Parameter:
     if effect.kind in ("lnU", "shapeU"):
         return Parameter(name, Kind.FREE, 0.0, -1.0, 1.0)
     if effect.kind == "gmN":  # the sideband's true count, over N (or over 1 if N is 0)
@@ -176,7 +175,7 @@ def _from_param(name: str, param: Param) -> Parameter:
     return restricted(normal, *(param.bounds or (mean - _PARAM_RANGE * below, mean + _PARAM_RANGE * above)))
 
 
-def _free(name: str, value: FreeValue, line: Line) -> Parameter:
+def _free(name: str, value: FreeValue, line: CardLine) -> Parameter:
     lower, upper = value.bounds or (-math.inf, math.inf)
     if not lower <= value.start <= upper:
         line.fail(

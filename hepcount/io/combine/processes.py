@@ -5,20 +5,22 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.errors import WarningText
-from hepcount.io.combine.card import Card, Column, Definition, Effect
-from hepcount.io.combine.lines import LARGEST, SMALLEST, Line
-from hepcount.io.combine.morphing import Variation, combine_shapes
+from hepcount.io.combine.card import LARGEST, SMALLEST, AutoStats, Card, CardColumn, CardEffect, CardLine, Definition
 from hepcount.io.combine.parameters import CardParameters
-from hepcount.io.combine.templates import DATA, Template, Templates
+from hepcount.io.combine.templates import DATA, CardTemplate, CardTemplates
 from hepcount.io.node import located
 from hepcount.model import formula
-from hepcount.model.modifiers import CombineNorm, Formula, Modifier, factor_of, with_parameter
+from hepcount.model.modifiers import CombineNorm, Formula, Modifier, Scale, factor_of, with_parameter
+from hepcount.model.modifiers.datacard import CombineShape, Morphing, Shift, log_ratios
+from hepcount.model.parameters import Origin, Parameter, gamma_parameter, standard_normal
+from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
 
 #: Combine leaves out a shape's change of the total if it is smaller than this both ways.
@@ -27,13 +29,73 @@ _LEAST_NORM_CHANGE = 1e-3
 _RATE_TOLERANCE, _SIDEBAND_TOLERANCE = 0.01, 0.05
 #: A lone lnN up to this is more likely a relative error.
 _SMALLEST_FACTOR = 0.5
+#: A bin of one simulated event has an error equal to its content, but for rounding.
+_ONE_EVENT = 0.999
+
+
+class CardVariation(NamedTuple):
+    effect: CardEffect
+    #: The line's entry for the column.
+    scale: float
+    #: (2, bins): down and up, normalised unless hist-mode is 2.
+    templates: Array
+    #: On the total, down and up.
+    factors: Array
+
+
+def combine_shapes(
+    template: Array, nominal: Array, variations: Sequence[CardVariation], keeps_total: bool, parameters: CardParameters
+) -> list[CombineShape]:
+    """One modifier for each parameter. `nominal` is the `template` after the floor.
+
+    Combine morphs along the entry s times the parameter, and joins the two sides within the smaller of 1 and the
+    column's smallest entry. In terms of the parameter, that is a variation s times as large, joined within that range
+    over s.
+    """
+    first = variations[0].effect
+    is_logarithmic = _is_logarithmic(first)
+    smooth_range = min(1.0, *(variation.scale for variation in variations))
+    changes: dict[str, Array] = {}
+    scales: dict[str, float] = {}
+    for effect, scale, templates, _ in variations:
+        if _is_logarithmic(effect) != is_logarithmic:
+            effect.line.fail(
+                f"a process is morphed in one way, but this is {effect.kind} and {first.line} {first.kind}"
+            )
+        if scales.setdefault(effect.name, scale) != scale:
+            effect.line.fail(f"{effect.name!r} morphs one process on two lines, whose entries must then be the same")
+        change = log_ratios(templates, template) if is_logarithmic else templates - template
+        changes[effect.name] = changes.get(effect.name, 0.0) + scale * change
+        if np.abs(changes[effect.name]).max() > (math.log(LARGEST) if is_logarithmic else LARGEST):
+            effect.line.fail(f"the entry {scale:g} makes the variation too large to compute with")
+    morphing = Morphing(is_logarithmic, keeps_total or is_logarithmic)
+    # Combine morphs the histogram as it is, and floors the result.
+    unfloored = None if is_logarithmic or np.array_equal(template, nominal) else template
+    shapes = []
+    for name, change in changes.items():
+        parameter = parameters.parameter(name)
+        down, up = nominal * np.exp(change) if is_logarithmic else nominal + change
+        shape = CombineShape(
+            parameter.name,
+            up=up,
+            down=down,
+            morphing=morphing,
+            smoothing=smooth_range / scales[name],
+            unfloored=unfloored,
+        )
+        shapes.append(with_parameter(shape, parameter))
+    return shapes
+
+
+def _is_logarithmic(effect: CardEffect) -> bool:
+    return effect.kind.startswith("shapeN")
 
 
 @dataclass(eq=False)
 class CardProcess:
     """One column of a datacard, while its modifiers are gathered."""
 
-    column: Column
+    column: CardColumn
     #: The histogram at the column's rate, negative bins and all; the rate itself for a count.
     template: Array
     errors: Array
@@ -44,7 +106,7 @@ class CardProcess:
     start: float = 1.0
     #: What an empty bin expects.
     least: Array | float = 0.0
-    variations: list[Variation] = field(default_factory=list)
+    variations: list[CardVariation] = field(default_factory=list)
     #: All but the shapes.
     modifiers: list[Modifier] = field(default_factory=list)
 
@@ -66,9 +128,9 @@ class CardProcess:
 
 
 class ProcessReader:
-    def __init__(self, card: Card, templates: Templates, parameters: CardParameters) -> None:
+    def __init__(self, card: Card, templates: CardTemplates, parameters: CardParameters) -> None:
         self._card, self._templates, self._parameters = card, templates, parameters
-        self._effects: defaultdict[int, list[Effect]] = defaultdict(list)
+        self._effects: defaultdict[int, list[CardEffect]] = defaultdict(list)
         for effect in card.effects:
             for position in effect.entries:
                 self._effects[position].append(effect)
@@ -97,7 +159,7 @@ class ProcessReader:
         self._add_systematics(process, position, line, rate / total)
         return process
 
-    def _shapes_line(self, column: Column) -> Line | None:
+    def _shapes_line(self, column: CardColumn) -> CardLine | None:
         where, templates = self._card.rate_line, self._templates
         if not templates.is_covered(column.process, column.channel):
             where.fail(f"no shapes line covers {column}; for plain counts add: shapes * {column.channel} FAKE")
@@ -110,7 +172,7 @@ class ProcessReader:
             where.fail(f"the rate of {column} is {column.rate:g}; with a histogram it must be positive, 0 or -1")
         return line
 
-    def _unscaled(self, column: Column, line: Line | None) -> CardProcess:
+    def _unscaled(self, column: CardColumn, line: CardLine | None) -> CardProcess:
         if line is None:
             return CardProcess(column, np.ones(1), np.zeros(1), has_histogram=False, keeps_total=True)
         template = self._templates.nominal(line, column.process, column.channel)
@@ -125,7 +187,7 @@ class ProcessReader:
         errors = self._errors(column, line, template) if stats and stats.threshold >= 0 else np.zeros(len(values))
         return CardProcess(column, values, errors, has_histogram=True, keeps_total=stats is None)
 
-    def _errors(self, column: Column, line: Line, template: Template) -> Array:
+    def _errors(self, column: CardColumn, line: CardLine, template: CardTemplate) -> Array:
         values, variances = template
         if variances is None and (values != np.round(values)).any():
             text = (
@@ -137,7 +199,7 @@ class ProcessReader:
             line.fail(f"the histogram of {column} holds NaN or infinite errors, or a negative variance")
         return np.asarray(np.sqrt(np.abs(values) if variances is None else variances))
 
-    def _sideband(self, process: CardProcess, position: int, sidebands: list[Effect], rate: float) -> float:
+    def _sideband(self, process: CardProcess, position: int, sidebands: list[CardEffect], rate: float) -> float:
         """gmN: the yield when the sideband's true count is N (or 1 if N is 0), where its parameter is 1."""
         effect, column = sidebands[-1], process.column
         if len(sidebands) > 1:
@@ -151,7 +213,7 @@ class ProcessReader:
 
     def _add_factors(self, process: CardProcess, position: int) -> None:
         """rateParam, gmN and gmM."""
-        lines: list[Effect | Definition] = [e for e in self._effects[position] if e.kind in ("gmN", "gmM")]
+        lines: list[CardEffect | Definition] = [e for e in self._effects[position] if e.kind in ("gmN", "gmM")]
         lines += self._rate_params[position]
         self._remark_repeats(lines, process.column)
         for name, power in Counter(line.name for line in lines).items():
@@ -166,11 +228,11 @@ class ProcessReader:
         if not abs(process.start) < LARGEST:
             lines[-1].line.fail(f"the factors on {process.column} start at {process.start:g}; check their exponents")
 
-    def _add_systematics(self, process: CardProcess, position: int, line: Line | None, size: float) -> None:
+    def _add_systematics(self, process: CardProcess, position: int, line: CardLine | None, size: float) -> None:
         """`size` takes a histogram to the column's rate."""
         column = process.column
-        shapes: list[Effect] = []
-        norms: list[Effect] = []
+        shapes: list[CardEffect] = []
+        norms: list[CardEffect] = []
         for effect in self._effects[position]:
             if effect.kind in ("lnN", "lnU"):
                 norms.append(effect)
@@ -199,7 +261,7 @@ class ProcessReader:
                 parameter = self._parameters.parameter(name)
                 process.modifiers.append(with_parameter(CombineNorm(parameter.name, up=up, down=down), parameter))
 
-    def _factors(self, effect: Effect, position: int) -> Array:
+    def _factors(self, effect: CardEffect, position: int) -> Array:
         """Of an lnN or lnU, down and up."""
         entry = effect.entries[position]
         if len(entry) == 1 and entry[0] <= _SMALLEST_FACTOR and effect.kind != "lnU":
@@ -210,7 +272,9 @@ class ProcessReader:
             self._card.remarks.append(WarningText("small-factor", effect.line.says(text)))
         return np.array(entry if len(entry) == 2 else (1 / entry[0], entry[0]))
 
-    def _variation(self, process: CardProcess, position: int, effect: Effect, line: Line, size: float) -> Variation:
+    def _variation(
+        self, process: CardProcess, position: int, effect: CardEffect, line: CardLine, size: float
+    ) -> CardVariation:
         column = process.column
         scale, *others = effect.entries[position]
         if others:
@@ -222,17 +286,62 @@ class ProcessReader:
             )
         stats = self._card.auto_stats.get(column.channel)
         if stats is not None and not stats.normalises:
-            return Variation(effect, scale, templates, np.ones(2))
+            return CardVariation(effect, scale, templates, np.ones(2))
         ratios = templates.sum(axis=1) / process.template.sum()
         if ratios.min() <= 0:
             effect.line.fail(f"a variation of {column} does not add up to a positive number; rebin or remove it")
         with np.errstate(over="ignore"):
             factors = np.ones(2) if np.abs(ratios - 1).max() < _LEAST_NORM_CHANGE else ratios**scale
-        return Variation(effect, scale, templates / ratios[:, None], factors)
+        return CardVariation(effect, scale, templates / ratios[:, None], factors)
 
-    def _remark_repeats(self, lines: Sequence[Effect | Definition], column: Column) -> None:
-        first: dict[str, Effect | Definition] = {}
+    def _remark_repeats(self, lines: Sequence[CardEffect | Definition], column: CardColumn) -> None:
+        first: dict[str, CardEffect | Definition] = {}
         for record in lines:
             if (earlier := first.setdefault(record.name, record)) is not record:
                 text = f"{record.name!r} acts on {column} on {earlier.line} too, so it acts twice, as in Combine"
                 self._card.remarks.append(WarningText("acts-twice", record.line.says(text)))
+
+
+def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: AutoStats) -> None:
+    """autoMCStats: Barlow and Beeston's method, or its light form. `processes` are by their names in the model."""
+    counted = [p for p in processes.values() if setting.include_signal or not p.column.is_signal]
+    size = len(next(iter(processes.values())).errors)
+    total = sum((p.start * p.nominal for p in counted), np.zeros(size))
+    error = np.sqrt(sum(((p.start * p.errors) ** 2 for p in counted), np.zeros(size)))
+    has_error = (error > 0) & (setting.threshold >= 0)
+    is_sparse = has_error & (_events(total, error) <= setting.threshold)
+
+    def origin(stem: str, index: int, process: str | None = None) -> Origin:
+        return Origin(MC_STATISTICS, stem, channel, None if size == 1 else index, process)
+
+    shared = {i: _normal(origin("mc_stat", i)) for i in np.flatnonzero(has_error & ~is_sparse).tolist()}
+    for name, process in processes.items():
+        stem = f"signal_mc_stat_{name}" if process.column.is_signal else f"mc_stat_{name}"
+        nominal, errors = process.nominal, process.errors
+        events = _events(nominal, errors)
+        shifts: list[Parameter | None] = [None] * size
+        factors = shifts.copy()
+        for i in np.flatnonzero(has_error & (errors > 0)).tolist():
+            if not is_sparse[i]:
+                shifts[i] = shared[i]
+            elif nominal[i] >= _ONE_EVENT * errors[i] and events[i] <= setting.threshold:
+                factors[i] = _poisson(origin(stem, i, name), float(events[i]))
+            else:
+                shifts[i] = _normal(origin(stem, i, name))
+        if any(factors):
+            process.modifiers.append(Scale(factors))
+        process.modifiers.append(Shift(shifts, errors))
+
+
+def _normal(origin: Origin) -> Parameter:
+    return replace(standard_normal(origin.name), group=MC_STATISTICS, origin=origin)
+
+
+def _poisson(origin: Origin, events: float) -> Parameter:
+    return replace(gamma_parameter(origin.name, events + 1, events, events, MC_STATISTICS), origin=origin)
+
+
+def _events(total: Array, error: Array) -> Array:
+    """The effective number of unweighted events, rounded as Combine rounds it."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.floor((total / error) ** 2 + 0.5))

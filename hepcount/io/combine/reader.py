@@ -13,13 +13,10 @@ from hepcount._util.checks import suggest
 from hepcount.errors import WarningText, emit
 from hepcount.histograms.binned import Binned
 from hepcount.io.combine.card import Card
-from hepcount.io.combine.mc_statistics import add_mc_statistics
-from hepcount.io.combine.options import CardOptions
 from hepcount.io.combine.parameters import CardParameters
-from hepcount.io.combine.processes import CardProcess, ProcessReader
-from hepcount.io.combine.templates import DATA, Templates
-from hepcount.io.conventions import mark_asimov, process_name
-from hepcount.io.histogram_files import HistogramFiles
+from hepcount.io.combine.processes import CardProcess, ProcessReader, add_mc_statistics
+from hepcount.io.combine.templates import DATA, CardTemplates
+from hepcount.io.conventions import and_more, mark_asimov, process_name
 from hepcount.io.node import located
 from hepcount.model.channel import MAX_EVENTS_PER_BIN, Channel
 from hepcount.model.model import Model, model_of, with_warnings
@@ -35,8 +32,8 @@ _OBSERVATION_TOLERANCE, _EMPTY_TOLERANCE = 0.005, 0.01
 _MOST_OF_A_KIND = 3
 
 
-def read_datacard(card: Card, files: HistogramFiles, options: CardOptions) -> Model:
-    templates, parameters = Templates(card, files, options.replacements), CardParameters(card, options.mass)
+def read_datacard(card: Card, templates: CardTemplates, mass: float | None, limits: str | None) -> Model:
+    parameters = CardParameters(card, mass)
     data = {channel: _data(card, templates, channel) for channel in card.observed}
     reader = ProcessReader(card, templates, parameters)
     processes: dict[str, list[CardProcess]] = {channel: [] for channel in card.observed}
@@ -51,7 +48,7 @@ def read_datacard(card: Card, files: HistogramFiles, options: CardOptions) -> Mo
     emit(_summary(card.remarks))
     observed = mark_asimov(data, counts)
     has_signal = any(signal for signal, _ in samples.values())
-    strength = Free(DEFAULT_STRENGTH, limits=_STRENGTH_RANGE) if options.limits and has_signal else None
+    strength = Free(DEFAULT_STRENGTH, limits=_STRENGTH_RANGE) if limits and has_signal else None
     with located(card.rate_line):
         channels = [Channel(name, observed[name], signal=s, background=b) for name, (s, b) in samples.items()]
         model = Model(channels, strengths=strength, floor="process", groups=groups)
@@ -60,7 +57,7 @@ def read_datacard(card: Card, files: HistogramFiles, options: CardOptions) -> Mo
     return with_warnings(model, _summary(card.departures))
 
 
-def _data(card: Card, templates: Templates, channel: str) -> Binned:
+def _data(card: Card, templates: CardTemplates, channel: str) -> Binned:
     stated, where = card.observed[channel], card.observation_line
     line = templates.line(DATA, channel)
     if line is None:
@@ -104,9 +101,9 @@ def _lift_empty_bins(card: Card, processes: list[CardProcess], channel: str, cou
     for process in processes:
         process.least = is_empty * COMBINE_FLOOR * (process.template.sum() if process.keeps_total else 1.0)
     if backgrounds:
-        first, more = int(is_empty.argmax()), int(is_empty.sum()) - 1
+        first, more = int(is_empty.argmax()), and_more(int(is_empty.sum()))
         text = (
-            f"bin {channel!r} has events but no background in histogram bin {first}{f' and {more} more' * (more > 0)}; "
+            f"bin {channel!r} has events but no background in histogram bin {first}{more}; "
             f"as in Combine, each process expects about {COMBINE_FLOOR:g} there, so they weigh heavily; rebin"
         )
         card.remarks.append(WarningText("empty-background", card.rate_line.says(text)))

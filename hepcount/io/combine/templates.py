@@ -3,27 +3,36 @@
 from __future__ import annotations
 
 import re
+import struct
+from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array
-from hepcount.errors import WarningText
+from hepcount._util.checks import check_number
+from hepcount.errors import InputError, WarningText
 from hepcount.histograms.axis import Axis, read_axis
 from hepcount.histograms.binned import Binned, check_bin_count, read_padded
-from hepcount.io.combine.card import Card
-from hepcount.io.combine.lines import LARGEST, Line
-from hepcount.io.combine.options import OWN_KEYWORDS
-from hepcount.io.combine.serialised import cut_histogram
+from hepcount.io.combine.card import LARGEST, Card, CardLine
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
 
 DATA = "data_obs"
+#: The keywords that the card's own columns and lines fill.
+OWN_KEYWORDS = ("PROCESS", "CHANNEL", "SYSTEMATIC")
+_CONTENTS = {"TH1F": ">f4", "TH1D": ">f8"}
+#: The versions of the class TH1 that start with TNamed, three sets of drawing attributes, fNcells and the x axis.
+_VERSIONS, _PARTS_BEFORE_AXIS = (6, 7, 8), 4
+#: A part starts with its length, in which this bit is set, and its version.
+_HEAD, _LENGTH_MARK = struct.Struct(">IH"), 0x40000000
+_COUNT = struct.Struct(">i")
 
 
-class Template(NamedTuple):
+class CardTemplate(NamedTuple):
     """Without the flow bins, which Combine leaves out."""
 
     values: Array
@@ -31,7 +40,7 @@ class Template(NamedTuple):
     variances: Array | None
 
 
-class _Bins(NamedTuple):
+class _RootBins(NamedTuple):
     """Of a ROOT histogram, which has edges under its labels too."""
 
     name: str
@@ -39,17 +48,33 @@ class _Bins(NamedTuple):
     edges: Axis
 
 
-class Templates:
+def keyword_values(mass: float | None, keywords: Mapping[str, str | float] | None) -> dict[str, str]:
+    """The text for each ``$WORD`` that Combine takes from its command line. A whole mass has no decimals."""
+    values = {} if mass is None else {"MASS": str(check_number(mass, "mass")).removesuffix(".0")}
+    if keywords is not None and not isinstance(keywords, Mapping):
+        raise InputError(f"keywords must map words to values, as in {{'ERA': '2018'}}, not {keywords!r:.60}")
+    for word, value in (keywords or {}).items():
+        if not isinstance(word, str) or not re.fullmatch(r"\w+", word):
+            raise InputError(f"a keyword is letters, digits and underscores, with no $, not {word!r:.40}")
+        if word in OWN_KEYWORDS or word in values:
+            raise InputError(f"${word} has its value already; take it out of keywords")
+        if isinstance(value, bool) or not isinstance(value, str | Real):
+            raise InputError(f"the value of keyword {word!r} must be text or a number, not {value!r:.40}")
+        values[word] = str(value)
+    return values
+
+
+class CardTemplates:
     def __init__(self, card: Card, files: HistogramFiles, keywords: dict[str, str]) -> None:
         self._card, self._files, self._keywords = card, files, keywords
         longest_first = sorted([*OWN_KEYWORDS, *keywords], key=len, reverse=True)
         self._keyword = re.compile(rf"\$({'|'.join(longest_first)}|[A-Za-z]*)")
         self._found: dict[str, str] = {}
-        self._bins: dict[str, _Bins] = {}
+        self._bins: dict[str, _RootBins] = {}
         #: The `_order` of each axis that a channel's variations have had, by its bytes.
         self._orders: dict[tuple[str, bytes], Array] = {}
 
-    def line(self, process: str, channel: str) -> Line | None:
+    def line(self, process: str, channel: str) -> CardLine | None:
         """The shapes line that applies, in Combine's order of precedence; None for a plain count."""
         for key in ((process, channel), ("*", channel), (process, "*"), ("*", "*")):
             if line := self._card.shapes.get(key):
@@ -69,7 +94,7 @@ class Templates:
         with located(line):
             return self._files.is_in_root(file, name)
 
-    def data(self, line: Line, channel: str) -> Binned:
+    def data(self, line: CardLine, channel: str) -> Binned:
         """The observed counts, on the axis that the channel gets."""
         name, histogram = self._open(line, DATA, channel, "")
         values = self._template(line, channel, name, histogram).values
@@ -77,10 +102,10 @@ class Templates:
             line.fail(f"{name!r} has a negative count, {values.min():g}")
         return replace(read_padded(histogram, repr(name)), values=np.pad(values, 1), variances=None)
 
-    def nominal(self, line: Line, process: str, channel: str) -> Template:
+    def nominal(self, line: CardLine, process: str, channel: str) -> CardTemplate:
         return self._template(line, channel, *self._open(line, process, channel, ""))
 
-    def varied(self, line: Line, process: str, channel: str, variation: str) -> Array:
+    def varied(self, line: CardLine, process: str, channel: str, variation: str) -> Array:
         """The contents alone. Only the first variation with each axis is read in full."""
         file, name = self._expand(line, process, channel, variation)
         with located(line):
@@ -93,7 +118,7 @@ class Templates:
             self._orders[channel, cut.axis] = self._order(line, channel, name, histogram)
         return values
 
-    def _open(self, line: Line, process: str, channel: str, variation: str) -> tuple[str, Any]:
+    def _open(self, line: CardLine, process: str, channel: str, variation: str) -> tuple[str, Any]:
         """The name, and uproot's histogram."""
         file, name = self._expand(line, process, channel, variation)
         with located(line):
@@ -103,18 +128,18 @@ class Templates:
             line.fail(f"{name!r} has {len(histogram.axes)} axes, but a datacard takes a TH1; unroll it")
         return name, histogram
 
-    def _template(self, line: Line, channel: str, name: str, histogram: Any) -> Template:
+    def _template(self, line: CardLine, channel: str, name: str, histogram: Any) -> CardTemplate:
         order = self._order(line, channel, name, histogram)
         values = np.asarray(histogram.values(), dtype=float)
         # uproot's variances() cannot tell a Sumw2 of zeros, which means no error, from none.
         variances = np.asarray(histogram.member("fSumw2"), dtype=float)[1:-1]
         if len(values) != len(order) or len(variances) not in (0, len(order)):
             line.fail(f"{name!r} is damaged: its contents do not fit its axis")
-        return Template(_finite(line, name, values[order]), variances[order] if len(variances) else None)
+        return CardTemplate(_finite(line, name, values[order]), variances[order] if len(variances) else None)
 
-    def _order(self, line: Line, channel: str, name: str, histogram: Any) -> Array:
+    def _order(self, line: CardLine, channel: str, name: str, histogram: Any) -> Array:
         """Where each of the channel's bins stands: by label if both histograms have labels, or else by edges."""
-        own = _Bins(name, read_axis(histogram.axes[0], 2), Axis(edges=histogram.axes[0].edges()))
+        own = _RootBins(name, read_axis(histogram.axes[0], 2), Axis(edges=histogram.axes[0].edges()))
         first = self._bins.setdefault(channel, own)
         by_label = first.axis.edges is None and own.axis.edges is None
         wanted, given = (first.axis, own.axis) if by_label else (first.edges, own.edges)
@@ -132,7 +157,7 @@ class Templates:
             self._card.departures.append(WarningText("bins-matched-by-label", line.says(text)))
         return order
 
-    def _expand(self, line: Line, process: str, channel: str, variation: str) -> tuple[str, str]:
+    def _expand(self, line: CardLine, process: str, channel: str, variation: str) -> tuple[str, str]:
         """The file and the histogram's name."""
         if variation and len(line.words) < 6:
             line.fail(f"gives no name for variations such as {variation!r}; add one, such as $PROCESS_$SYSTEMATIC")
@@ -155,7 +180,7 @@ class Templates:
             self._found[file] = self._find(line, file)
         return self._found[file], name
 
-    def _find(self, line: Line, file: str) -> str:
+    def _find(self, line: CardLine, file: str) -> str:
         """The file in the working directory, as Combine seeks it first, or else relative to the card."""
         folder, written = self._files.folder, PureWindowsPath(file)  # which takes either slash
         if _is_file(Path(file)):
@@ -173,7 +198,7 @@ class Templates:
         return file
 
 
-def _finite(line: Line, name: str, values: Array) -> Array:
+def _finite(line: CardLine, name: str, values: Array) -> Array:
     if not (np.abs(values) < LARGEST).all():
         line.fail(f"{name!r} holds NaN or infinite entries")
     return values
@@ -184,3 +209,40 @@ def _is_file(path: Path) -> bool:
         return path.is_file()
     except OSError:  # a name that is too long, or a folder that is closed to us
         return False
+
+
+class Serialised(NamedTuple):
+    #: Histograms in which these bytes are equal have the same bins.
+    axis: bytes
+    #: Without the flow bins.
+    values: Array
+
+
+def cut_histogram(class_name: str, data: bytes) -> Serialised | None:
+    """The contents and the axis of a TH1, cut out of its bytes. None for any other layout, which is left to uproot.
+
+    uproot builds some thirty objects for each histogram, which would be nine tenths of the time that a card with
+    thousands of variations takes to load. ROOT writes each part behind its length, so parts can be skipped.
+    """
+    if (dtype := _CONTENTS.get(class_name)) is None:
+        return None
+    try:
+        base = _HEAD.size
+        position, end_of_base = base + _HEAD.size, _end_of_part(data, base)
+        for _ in range(_PARTS_BEFORE_AXIS):
+            position = _end_of_part(data, position)
+        axis = data[position : _end_of_part(data, position + _COUNT.size)]
+        (cells,), (count,) = _COUNT.unpack_from(data, position), _COUNT.unpack_from(data, end_of_base)
+        values = np.frombuffer(data, dtype, offset=end_of_base + _COUNT.size)
+    except (struct.error, ValueError):
+        return None
+    if _HEAD.unpack_from(data, base)[1] not in _VERSIONS or not cells == count == len(values):
+        return None
+    return Serialised(axis, values[1:-1].astype(float))
+
+
+def _end_of_part(data: bytes, start: int) -> int:
+    length, _ = _HEAD.unpack_from(data, start)
+    if not length & _LENGTH_MARK:
+        raise ValueError("the part does not state its length")
+    return int(start + _COUNT.size + length - _LENGTH_MARK)

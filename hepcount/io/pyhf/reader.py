@@ -1,4 +1,7 @@
-"""A pyhf JSON workspace as a Model with pyhf's own likelihood."""
+"""A pyhf JSON workspace as a Model with pyhf's own likelihood.
+
+A published one has ten thousand modifiers, so little is done for each.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,11 @@ import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_choice, suggest
-from hepcount.errors import WarningText, warn
+from hepcount.errors import InputError, WarningText, warn
 from hepcount.histograms.binned import Binned
 from hepcount.io.conventions import mark_asimov, parameter_name, process_name
 from hepcount.io.node import Node, located
-from hepcount.io.pyhf.parameters import DEFAULT_BOUNDS, PER_BIN, SETTINGS, make_parameters
-from hepcount.io.pyhf.samples import Modified, Use, by_name, read_samples
+from hepcount.io.pyhf.parameters import DEFAULT_BOUNDS, MODIFIER_TYPES, PER_BIN, SETTINGS, make_parameters
 from hepcount.model.channel import Channel
 from hepcount.model.model import Model, with_warnings
 from hepcount.model.modifiers import Free, Modifier, Norm, Scale, Shape, with_parameter
@@ -25,28 +27,103 @@ from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter, standard_norm
 from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
 
+_MODIFIER_KEYS = {"name", "type", "data"}
+_WITHOUT_DATA = ("lumi", "normfactor", "shapefactor")
 #: A modifier's parameters in each channel: one for each bin, or a single one.
 _Parameters = dict[str, list[Parameter | None]]
 _Settings = dict[str, Node]
 _PER_BIN_ERRORS = ("staterror", "shapesys")
 
 
-class Workspace(NamedTuple):
-    model: Model
-    #: The lower bound that the file gives the strength, whether or not the model has it.
-    lowest_strength: float
+class FileSample(NamedTuple):
+    channel: str
+    nominal: Array
+    where: str
 
 
-def read_workspace(document: Any, measurement: str | None, *, has_file_limits: bool = False) -> Workspace:
+class ModifierUse(NamedTuple):
+    """One modifier on one sample."""
+
+    name: str
+    kind: str
+    content: Any
+    sample: FileSample
+    #: Whether it is a histosys that changes nothing, as most in published files are.
+    is_idle: bool
+
+    @property
+    def data(self) -> Node:
+        return Node(self.content, f"{self.sample.where}, modifier {self.name!r}, data")
+
+
+class Modified(NamedTuple):
+    """A sample's yields, and its modifiers by kind and name."""
+
+    nominal: Array
+    uses: dict[tuple[str, str], ModifierUse]
+
+
+def _by_name(node: Node, noun: str, *keys: str) -> dict[str, dict[str, Node]]:
+    found: dict[str, dict[str, Node]] = {}
+    for entry in node.entries(noun, at_least=1):
+        table = entry.table(("name", *keys))
+        if found.setdefault(table["name"].text(), table) is not table:
+            entry.fail(f"two {noun}s have this name; give each its own")
+    return found
+
+
+def _read_samples(channel: str, node: Node, counts: dict[str, Array]) -> dict[str, Modified]:
+    if channel not in counts:
+        raise InputError(f"channel {channel!r} has no observation of its name; {suggest(channel, counts)}")
+    samples = {}
+    for name, table in _by_name(node, "sample", "data", "modifiers").items():
+        nominal, listed = table["data"].numbers(len(counts[channel])), table["modifiers"]
+        sample = FileSample(channel, nominal, listed.where.removesuffix(", modifiers"))
+        uses: dict[tuple[str, str], ModifierUse] = {}
+        if not isinstance(listed.value, list) or not all(map(_is_plainly_right, listed.value)):
+            _check_modifiers(listed)
+        idle = {"hi_data": table["data"].value, "lo_data": table["data"].value}
+        for entry in listed.value:
+            kind, content = entry["type"], entry["data"]
+            use = ModifierUse(entry["name"], kind, content, sample, kind == "histosys" and content == idle)
+            if content is not None and kind in _WITHOUT_DATA:
+                use.data.expected(f"null, as a {kind} has no data")
+            if uses.setdefault((kind, use.name), use) is not use:
+                use.data.fail(f"the sample has this {kind} twice; give it once")
+        samples[name] = Modified(nominal, uses)
+    return samples
+
+
+def _is_plainly_right(entry: Any) -> bool:
+    """A quick test that needs no place for a message. What fails it gets the full check."""
+    return bool(
+        isinstance(entry, dict)
+        and entry.keys() == _MODIFIER_KEYS
+        and entry["type"] in MODIFIER_TYPES
+        and isinstance(entry["name"], str)
+        and entry["name"].isascii()
+        and entry["name"].strip()
+    )
+
+
+def _check_modifiers(listed: Node) -> None:
+    for entry in listed.entries("modifier"):
+        table = entry.table(("name", "type", "data"))
+        table["name"].text()
+        table["type"].choice(MODIFIER_TYPES)
+
+
+def read_workspace(document: Any, measurement: str | None, *, has_file_limits: bool = False) -> tuple[Model, float]:
+    """The model, and the lower bound that the file gives the strength, whether or not the model has it."""
     top = _top_level(Node(document))
     counts = {
-        name: entry["data"].numbers() for name, entry in by_name(top["observations"], "observation", "data").items()
+        name: entry["data"].numbers() for name, entry in _by_name(top["observations"], "observation", "data").items()
     }
     channels = {
-        name: read_samples(name, entry["samples"], counts)
-        for name, entry in by_name(top["channels"], "channel", "samples").items()
+        name: _read_samples(name, entry["samples"], counts)
+        for name, entry in _by_name(top["channels"], "channel", "samples").items()
     }
-    uses: defaultdict[str, list[Use]] = defaultdict(list)
+    uses: defaultdict[str, list[ModifierUse]] = defaultdict(list)
     for samples in channels.values():
         for sample in samples.values():
             for use in sample.uses.values():
@@ -58,13 +135,13 @@ def read_workspace(document: Any, measurement: str | None, *, has_file_limits: b
     stated = _stated_strength(settings.get(poi.value, {}) if chosen is None else {})
     # Published files keep the observations of validation regions that their model leaves out.
     counts = {name: counts[name] for name in channels}
-    observed, modifiers = mark_asimov(counts, counts), _Modifiers(parameters, strength)
+    observed, modifiers = mark_asimov(counts, counts), _ModifierMaker(parameters, strength)
     model = Model(
         [_channel(name, observed[name], samples, modifiers) for name, samples in channels.items()],
         strengths=with_parameter(Free(DEFAULT_STRENGTH), stated) if has_file_limits else None,
         poi=chosen,
     )
-    return Workspace(with_warnings(model, _dropped_errors(uses, settings)), stated.lower)
+    return with_warnings(model, _dropped_errors(uses, settings)), stated.lower
 
 
 def _top_level(document: Node) -> dict[str, Node]:
@@ -77,9 +154,11 @@ def _top_level(document: Node) -> dict[str, Node]:
     return top
 
 
-def _read_measurement(node: Node, wanted: str | None, uses: dict[str, list[Use]]) -> tuple[Node, dict[str, _Settings]]:
+def _read_measurement(
+    node: Node, wanted: str | None, uses: dict[str, list[ModifierUse]]
+) -> tuple[Node, dict[str, _Settings]]:
     """The name of the parameter of interest, and the settings of each parameter."""
-    measurements = by_name(node, "measurement", "config")
+    measurements = _by_name(node, "measurement", "config")
     name = next(iter(measurements)) if wanted is None else check_choice(wanted, measurements, "measurement")
     if wanted is None and len(measurements) > 1:
         warn(
@@ -108,7 +187,7 @@ def _read_measurement(node: Node, wanted: str | None, uses: dict[str, list[Use]]
 
 
 def _parameters_of_interest(
-    poi: Node, uses: dict[str, list[Use]], parameters: dict[str, _Parameters]
+    poi: Node, uses: dict[str, list[ModifierUse]], parameters: dict[str, _Parameters]
 ) -> list[str] | None:
     """None where the measurement names a normfactor, or one that a signal has yet to bring: that is the strength."""
     modifier = poi.value if poi.value in uses else poi.value.rpartition("[")[0]
@@ -137,10 +216,10 @@ def _stated_strength(settings: _Settings) -> Parameter:
     return strength
 
 
-def _parameters(name: str, uses: list[Use], settings: _Settings) -> _Parameters:
+def _parameters(name: str, uses: list[ModifierUse], settings: _Settings) -> _Parameters:
     first, kind = uses[0], uses[0].kind
     size = len(first.sample.nominal)
-    by_channel: defaultdict[str, list[Use]] = defaultdict(list)
+    by_channel: defaultdict[str, list[ModifierUse]] = defaultdict(list)
     for use in uses:
         by_channel[use.sample.channel].append(use)
         if use.kind != kind and {use.kind, kind} != {"normsys", "histosys"}:
@@ -161,7 +240,7 @@ def _parameters(name: str, uses: list[Use], settings: _Settings) -> _Parameters:
     return {channel: [next(made) for _ in part] for channel, part in errors.items()}
 
 
-def _total_and_error(uses: list[Use]) -> tuple[Array, Array]:
+def _total_and_error(uses: list[ModifierUse]) -> tuple[Array, Array]:
     """Of the samples of one channel that share a staterror or shapesys."""
     total = np.sum([use.sample.nominal for use in uses], axis=0)
     errors = np.array([use.data.numbers(len(total)) for use in uses])
@@ -170,7 +249,7 @@ def _total_and_error(uses: list[Use]) -> tuple[Array, Array]:
     return total, np.hypot.reduce(errors, axis=0, initial=0.0)
 
 
-def _relative_errors(uses: list[Use]) -> Array:
+def _relative_errors(uses: list[ModifierUse]) -> Array:
     """Zero where the total is not positive, as in pyhf."""
     total, error = _total_and_error(uses)
     relative: Array = error / np.where(total > 0, total, np.inf)
@@ -179,7 +258,7 @@ def _relative_errors(uses: list[Use]) -> Array:
     return relative
 
 
-def _dropped_errors(uses: dict[str, list[Use]], settings: dict[str, _Settings]) -> Iterator[WarningText]:
+def _dropped_errors(uses: dict[str, list[ModifierUse]], settings: dict[str, _Settings]) -> Iterator[WarningText]:
     """pyhf gives an error no parameter where the yield is not positive, and does not say so."""
     places = []
     for name, found in uses.items():
@@ -192,14 +271,15 @@ def _dropped_errors(uses: dict[str, list[Use]], settings: dict[str, _Settings]) 
                 for i in np.flatnonzero((total <= 0) & (error > 0))
             ]
     if places:
+        more = f" (like {len(places) - 1} more)" if len(places) > 1 else ""
         yield WarningText(
             "dropped-error",
-            f"{places[0]}{f' (like {len(places) - 1} more)' * (len(places) > 1)} is left out, as in pyhf, since the "
+            f"{places[0]}{more} is left out, as in pyhf, since the "
             "yield is not positive; results are too precise by that much. A histosys can carry such an error",
         )
 
 
-class _Modifiers:
+class _ModifierMaker:
     """Makes the modifiers of each sample, in the order of the model."""
 
     def __init__(self, parameters: dict[str, _Parameters], strength: str | None) -> None:
@@ -216,7 +296,7 @@ class _Modifiers:
         self._seen.update(use.name for use in kept)
         return [self._modifier(use) for use in kept if use.name != self._strength]
 
-    def _modifier(self, use: Use) -> Modifier:
+    def _modifier(self, use: ModifierUse) -> Modifier:
         parameters = self._parameters[use.name][use.sample.channel]
         if use.kind not in ("normsys", "histosys") or (pull := parameters[0]) is None:
             return Scale(parameters if use.kind in PER_BIN else parameters * len(use.sample.nominal))
@@ -226,7 +306,7 @@ class _Modifiers:
         return made if self._is_standard[use.name] else with_parameter(made, pull)
 
 
-def _norm(use: Use, name: str) -> Norm:
+def _norm(use: ModifierUse, name: str) -> Norm:
     """Here and in `_shape`, data that are plainly right skip the checks that would say where they are wrong."""
     match use.content:
         case {"hi": float(up), "lo": float(down)} if len(use.content) == 2 and 0 < up < np.inf and 0 < down < np.inf:
@@ -237,7 +317,7 @@ def _norm(use: Use, name: str) -> Norm:
         return Norm(name, up=up, down=down)
 
 
-def _shape(use: Use, name: str) -> Shape:
+def _shape(use: ModifierUse, name: str) -> Shape:
     size = len(use.sample.nominal)
     match use.content:
         case {"hi_data": list(high), "lo_data": list(low)} if len(use.content) == 2 and len(high) == len(low) == size:
@@ -248,7 +328,7 @@ def _shape(use: Use, name: str) -> Shape:
     return Shape(name, up=Binned(up), down=Binned(down))
 
 
-def _channel(name: str, observed: Any, samples: dict[str, Modified], modifiers: _Modifiers) -> Channel:
+def _channel(name: str, observed: Any, samples: dict[str, Modified], modifiers: _ModifierMaker) -> Channel:
     signal, background = (
         {
             process_name(process, samples): Sample(sample.nominal, *modifiers.of(sample))

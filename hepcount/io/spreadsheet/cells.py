@@ -61,7 +61,7 @@ class Cell(NamedTuple):
         return self.text
 
 
-class Error(NamedTuple):
+class SheetError(NamedTuple):
     """The sizes of an uncertainty on either side."""
 
     up: float
@@ -72,7 +72,7 @@ class Error(NamedTuple):
 
 class Entry(NamedTuple):
     value: float
-    errors: tuple[Error, ...] = ()
+    errors: tuple[SheetError, ...] = ()
     #: Half a unit of the last digit that was written.
     rounding: float = 0.0
 
@@ -122,25 +122,25 @@ class NumberReader:
             entry = Entry(value, self._errors(text[first.end() :], value, cell), rounding)
         else:
             _refuse(cell)
-        errors = tuple(Error(error.up * scale, error.down * scale, error.source) for error in entry.errors)
+        errors = tuple(SheetError(error.up * scale, error.down * scale, error.source) for error in entry.errors)
         return Entry(entry.value * scale, errors, entry.rounding * scale)
 
-    def error(self, cell: Cell, value: float, *, in_percent: bool) -> Error:
+    def error(self, cell: Cell, value: float, *, in_percent: bool) -> SheetError:
         """A cell of an error column, beside a yield of `value`. A single size comes back with its sign."""
         if is_nothing(cell.text):
-            return Error(0.0, 0.0)
+            return SheetError(0.0, 0.0)
         text = _plain(cell.checked_text())
         if in_percent:
             text = re.sub(rf"({_NUMBER})(?: ?%)?", r"\1%", text)
         if re.fullmatch(rf"[-+]? ?{_SIZE}", text):
             size = self._size(text, value, cell)
-            return Error(size, size)
+            return SheetError(size, size)
         errors = self._errors(text, value, cell)
         if len(errors) != 1:
             _refuse(cell)
         return errors[0]
 
-    def _errors(self, text: str, value: float, cell: Cell) -> tuple[Error, ...]:
+    def _errors(self, text: str, value: float, cell: Cell) -> tuple[SheetError, ...]:
         errors, position = [], 0
         while position < len(text):
             match = _ERROR.match(text, position)
@@ -151,7 +151,7 @@ class NumberReader:
                 _refuse(cell)
             up = match["both"] or match["up"] or match["up_last"]
             down = match["both"] or match["down"] or match["down_first"]
-            errors.append(Error(self._size(up, value, cell), self._size(down, value, cell), source))
+            errors.append(SheetError(self._size(up, value, cell), self._size(down, value, cell), source))
             position = match.end()
         return tuple(errors)
 
@@ -165,7 +165,7 @@ class NumberReader:
             cell.fail(f"in {cell.text!r}, the error could be {error} or count in the last digits; write it after +-")
         else:
             size = self._number(error, cell)[0] * 2 * rounding
-        return Entry(value, (Error(size, size),), rounding)
+        return Entry(value, (SheetError(size, size),), rounding)
 
     def _size(self, text: str, value: float, cell: Cell) -> float:
         size = self._number(text.rstrip(" %"), cell)[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hepcount._util.checks import suggest
 from hepcount.errors import warn
 from hepcount.io.spreadsheet.cells import Cell, is_entry, is_nothing
-from hepcount.io.spreadsheet.grid import Grid
+from hepcount.io.spreadsheet.grid import Sheet
 from hepcount.io.spreadsheet.headings import Heading, Role, generic_role, is_side, read_heading
 
 _RANGE = re.compile(r"[\[(]?[0-9.]+ ?[-\u2013,] ?([0-9.]+|inf)[\])]?|[<>≥≤]=? ?[0-9.]+|[0-9]+\+")
@@ -25,7 +25,7 @@ class ErrorColumn(NamedTuple):
 
 
 @dataclass(eq=False)
-class Column:
+class SheetColumn:
     title: Cell
     heading: Heading
     cells: list[Cell]
@@ -36,22 +36,22 @@ class Column:
         return self.heading.role
 
 
-class Columns(NamedTuple):
-    labels: list[Column]
-    data: Column
-    signals: list[Column]
-    backgrounds: list[Column]
+class SheetColumns(NamedTuple):
+    labels: list[SheetColumn]
+    data: SheetColumn
+    signals: list[SheetColumn]
+    backgrounds: list[SheetColumn]
 
 
-def read_columns(grid: Grid) -> Columns:
+def read_columns(sheet: Sheet) -> SheetColumns:
     columns = [
-        Column(title, read_heading(title.text), list(cells))
-        for title, *cells in zip(grid.header, *grid.rows, strict=True)
+        SheetColumn(title, read_heading(title.text), list(cells))
+        for title, *cells in zip(sheet.header, *sheet.rows, strict=True)
         if title.text or any(cell.text for cell in cells)
     ]
     _find_labels(columns)
     for column in columns:
-        _check_column(column, columns, grid.separator)
+        _check_column(column, columns, sheet.separator)
     yields = [column for column in columns if column.role in (Role.DATA, Role.SIGNAL, Role.BACKGROUND)]
     _mark_differentials(yields)
     previous = None
@@ -73,10 +73,10 @@ def read_columns(grid: Grid) -> Columns:
     if not signals:
         columns[0].title.fail("no column has 'signal' in its name; write 'signal ggH', or add an empty one for none")
     _check_last_error(backgrounds)
-    return Columns(labels, data[0], signals, backgrounds)
+    return SheetColumns(labels, data[0], signals, backgrounds)
 
 
-def _find_labels(columns: list[Column]) -> None:
+def _find_labels(columns: list[SheetColumn]) -> None:
     """Ahead of all yields, a column may name the rows under any heading."""
     has_labels = any(column.role is Role.LABEL for column in columns)
     for position, column in enumerate(columns):
@@ -92,7 +92,7 @@ def _find_labels(columns: list[Column]) -> None:
         del columns[0]  # the row numbers that pandas writes
 
 
-def _names_rows(column: Column, *, is_first: bool, has_error: bool) -> bool:
+def _names_rows(column: SheetColumn, *, is_first: bool, has_error: bool) -> bool:
     texts = {cell.text for cell in column.cells if not is_nothing(cell.text)}
     has_numbers = any(is_entry(text) and not _RANGE.fullmatch(text) for text in texts)
     if is_first and (column.title.text in ("", "#") or (texts and not has_numbers)):
@@ -105,7 +105,7 @@ def _names_rows(column: Column, *, is_first: bool, has_error: bool) -> bool:
     return len(texts) > 1 and not has_numbers and all(map(_NAME.fullmatch, texts))
 
 
-def _check_column(column: Column, columns: list[Column], separator: str) -> None:
+def _check_column(column: SheetColumn, columns: list[SheetColumn], separator: str) -> None:
     title, words = column.title, column.heading.words
     if column.role is Role.LABEL:
         return
@@ -154,7 +154,7 @@ def _without_sides(words: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(word for word in words if not is_side(word))
 
 
-def _mark_differentials(yields: list[Column]) -> None:
+def _mark_differentials(yields: list[SheetColumn]) -> None:
     """Beside a column "b", "db" is its error."""
     names = {"".join(column.heading.words): column.heading.words for column in yields if column.heading.is_generic}
     for column in yields:
@@ -163,7 +163,7 @@ def _mark_differentials(yields: list[Column]) -> None:
             column.heading = Heading(Role.ERROR, names[name[1:]])
 
 
-def _attach(error: Column, previous: Column | None, yields: list[Column]) -> None:
+def _attach(error: SheetColumn, previous: SheetColumn | None, yields: list[SheetColumn]) -> None:
     """To the yield that the heading names, and otherwise to the last one before it."""
     words, marks = error.heading.words, error.heading.marks
     owner, rest = _named_owner(error, previous, yields)
@@ -177,7 +177,9 @@ def _attach(error: Column, previous: Column | None, yields: list[Column]) -> Non
     owner.errors.append(ErrorColumn(error.title, error.cells, "total" if source == "tot" else source, marks))
 
 
-def _named_owner(error: Column, previous: Column | None, yields: list[Column]) -> tuple[Column | None, tuple[str, ...]]:
+def _named_owner(
+    error: SheetColumn, previous: SheetColumn | None, yields: list[SheetColumn]
+) -> tuple[SheetColumn | None, tuple[str, ...]]:
     """The yield whose name stands in the heading, and the words that are left."""
     words = error.heading.words
     for size in range(len(words), 0, -1):
@@ -197,7 +199,7 @@ def _named_owner(error: Column, previous: Column | None, yields: list[Column]) -
     return None, ()
 
 
-def _check_last_error(backgrounds: list[Column]) -> None:
+def _check_last_error(backgrounds: list[SheetColumn]) -> None:
     """In "ttbar, fakes, error", the error may be that of the sum."""
     if len(backgrounds) < 2 or any(column.errors for column in backgrounds[:-1]):
         return

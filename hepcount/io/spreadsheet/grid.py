@@ -27,7 +27,7 @@ _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _END = "\0"  # no text that is read has it
 
 
-class Grid(NamedTuple):
+class Sheet(NamedTuple):
     """A heading for each quantity, and under them a row of equal length for each region."""
 
     header: Row
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
     separator: str
 
 
-class _Layout(NamedTuple):
+class _SheetLayout(NamedTuple):
     """One way to read the text. The best is the greatest."""
 
     has_numbers: bool
@@ -53,7 +53,7 @@ def is_table(text: str) -> bool:
     return layout is not None and layout.has_numbers and (layout.roles == 2 or layout.separator.strip(" ") != "")
 
 
-def read_grid(text: str) -> Grid:
+def read_sheet(text: str) -> Sheet:
     layout = _best_layout(text)
     if layout is None:
         raise InputError(
@@ -67,12 +67,12 @@ def read_grid(text: str) -> Grid:
     if not layout.is_upright:
         header, *rows = (list(column) for column in zip(header, *rows, strict=True))
         rows = [row for row in rows if any(cell.text for cell in row)]
-    return Grid(header, rows, layout.separator)
+    return Sheet(header, rows, layout.separator)
 
 
-def _best_layout(text: str) -> _Layout | None:
+def _best_layout(text: str) -> _SheetLayout | None:
     head = text[:_HEAD_CHARACTERS]
-    layouts: list[_Layout] = []
+    layouts: list[_SheetLayout] = []
     for preference, separator in enumerate(_SEPARATORS):
         rows: list[Row] = []
         with suppress(InputError):  # the head may end inside quotes
@@ -82,7 +82,7 @@ def _best_layout(text: str) -> _Layout | None:
             if len(roles) >= (1 if is_upright else 2):
                 below = next((row for row in rows[header + 1 :] if _filled(row) > 1 and not _is_units(row)), [])
                 has_numbers = any(is_entry(cell.text) for cell in below)
-                layouts.append(_Layout(has_numbers, len(roles), -preference, is_upright, separator, header))
+                layouts.append(_SheetLayout(has_numbers, len(roles), -preference, is_upright, separator, header))
     return max(layouts, key=lambda layout: layout[:4], default=None)
 
 

@@ -12,11 +12,10 @@ from hepcount.distributions.gamma import Gamma
 from hepcount.errors import warn
 from hepcount.io.conventions import mark_asimov, parameter_name, process_name
 from hepcount.io.node import located
-from hepcount.io.spreadsheet.cells import Cell, Error, NumberReader, is_nothing
-from hepcount.io.spreadsheet.columns import Column, read_columns
-from hepcount.io.spreadsheet.grid import read_grid
-from hepcount.io.spreadsheet.totals import Process, total_rows, without_total
-from hepcount.io.spreadsheet.yields import Yield, read_yields
+from hepcount.io.spreadsheet.cells import Cell, NumberReader, SheetError, is_nothing
+from hepcount.io.spreadsheet.columns import SheetColumn, read_columns
+from hepcount.io.spreadsheet.grid import read_sheet
+from hepcount.io.spreadsheet.yields import SheetProcess, SheetYield, read_yields, total_rows, without_total
 from hepcount.model.channel import Channel
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Norm, Shape
@@ -26,15 +25,15 @@ _BLINDED = re.compile(r"[(\[]?(blind(ed)?|masked|hidden|tbd|n/?a|nan|x+|\?+|)[)\
 
 
 def read_spreadsheet(text: str) -> Model:
-    grid = read_grid(text)
-    columns = read_columns(grid)
+    sheet = read_sheet(text)
+    columns = read_columns(sheet)
     numeric = [columns.data, *columns.signals, *columns.backgrounds]
     cells = [cell for column in numeric for cell in column.cells]
     cells += [cell for column in numeric for error in column.errors for cell in error.cells]
-    numbers = NumberReader(cells, grid.separator)
+    numbers = NumberReader(cells, sheet.separator)
     counts = [_read_count(cell, numbers) for cell in columns.data.cells]
     signals, backgrounds = (
-        [Process(column, read_yields(column, numbers)) for column in group]
+        [SheetProcess(column, read_yields(column, numbers)) for column in group]
         for group in (columns.signals, columns.backgrounds)
     )
     labels = _row_labels(columns.labels, columns.data)
@@ -52,16 +51,16 @@ def read_spreadsheet(text: str) -> Model:
     )
 
 
-def _read_count(cell: Cell, numbers: NumberReader) -> Yield | None:
+def _read_count(cell: Cell, numbers: NumberReader) -> SheetYield | None:
     """None for a count that is blinded."""
     if _BLINDED.fullmatch(cell.text):
         return None
     if is_nothing(cell.text):
         cell.fail(f"{cell.text!r} could mean no events or a blinded region; write 0 or 'blinded'")
-    return Yield(cell, numbers.count(cell))
+    return SheetYield(cell, numbers.count(cell))
 
 
-def _row_labels(columns: Sequence[Column], data: Column) -> list[Cell]:
+def _row_labels(columns: Sequence[SheetColumn], data: SheetColumn) -> list[Cell]:
     """The name of each row. An empty cell that a later label follows repeats the one above, as merged cells do."""
     if not columns:
         return [cell._replace(text=f"bin_{row}") for row, cell in enumerate(data.cells)]
@@ -83,7 +82,7 @@ def _check_labels(labels: Sequence[Cell]) -> None:
             label.fail(f"{label.text!r} is the name of the row in line {first.line} too; give each its own")
 
 
-def _warn_of_assumptions(signals: Sequence[Process], backgrounds: Sequence[Process], rows: int) -> None:
+def _warn_of_assumptions(signals: Sequence[SheetProcess], backgrounds: Sequence[SheetProcess], rows: int) -> None:
     if len(signals) > 1:
         warn(
             "signals-added",
@@ -116,16 +115,16 @@ def _warn_of_assumptions(signals: Sequence[Process], backgrounds: Sequence[Proce
         )
 
 
-def _names(processes: Sequence[Process]) -> str:
+def _names(processes: Sequence[SheetProcess]) -> str:
     return ", ".join(repr(process.name) for process in processes)
 
 
 def _channel(
-    label: Cell, observed: float | Asimov | None, row: int, signals: list[Process], backgrounds: list[Process]
+    label: Cell, observed: float | Asimov | None, row: int, signals: list[SheetProcess], backgrounds: list[SheetProcess]
 ) -> Channel:
     taken = {process.name for process in (*signals, *backgrounds)}
 
-    def samples(processes: list[Process]) -> dict[str, Sample]:
+    def samples(processes: list[SheetProcess]) -> dict[str, Sample]:
         if sum(process.yields[row].value for process in processes) < 0:
             negative = next(process for process in processes if process.yields[row].value < 0)
             negative.yields[row].cell.fail(f"with {negative.name!r}, the expected events add up to less than zero")
@@ -144,17 +143,17 @@ def _channel(
         return Channel(label.text, observed, signal=signal or None, background=background or None)
 
 
-def _sample(given: Yield, own_name: str) -> Sample:
+def _sample(given: SheetYield, own_name: str) -> Sample:
     """A Gamma for a symmetric error of a positive yield, and a nuisance parameter of its own for any other."""
     up = math.hypot(*(error.up for error in given.independent))
     down = math.hypot(*(error.down for error in given.independent))
     is_gamma = up == down > 0 and given.value > 0
-    errors = [*given.correlated, *([] if is_gamma else [Error(up, down, own_name)])]
+    errors = [*given.correlated, *([] if is_gamma else [SheetError(up, down, own_name)])]
     modifiers = [_modifier(given.value, error) for error in errors if error.up or error.down]
     return Sample(Gamma(mean=given.value, std=up) if is_gamma else given.value, *modifiers)
 
 
-def _modifier(value: float, error: Error) -> Norm | Shape:
+def _modifier(value: float, error: SheetError) -> Norm | Shape:
     """A factor keeps the yield positive, so an error that reaches zero needs a shift."""
     name = parameter_name(error.source, ())
     if error.down < value:

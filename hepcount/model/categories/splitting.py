@@ -12,8 +12,14 @@ from typing import NamedTuple, TypeAlias
 from hepcount._util.checks import suggest
 from hepcount.errors import InputError, warn
 from hepcount.histograms.axis import Axis
-from hepcount.histograms.binned import Binned, check_bin_count, drop_invented_variances, is_histogram, read_padded
-from hepcount.histograms.protocols import HistogramLike
+from hepcount.histograms.binned import (
+    Binned,
+    HistogramLike,
+    check_bin_count,
+    drop_invented_variances,
+    is_histogram,
+    read_padded,
+)
 from hepcount.model.categories.variations import Systematic, Variations, read_systematics, side_of, symmetrised
 from hepcount.model.modifiers import Modifier, Shape
 from hepcount.model.patterns import Patterns, select, select_processes
@@ -109,7 +115,7 @@ def split_categories(h: HistogramLike | Binned, axes: AxisKeys, options: Categor
         str(options.data),
         str(options.nominal),
     )
-    blind = regions * options.blind if isinstance(options.blind, bool) else select(options.blind, regions, "region")
+    blind = regions if options.blind is True else select(options.blind or (), regions, "region")
     if len(blind) < len(regions) and data not in (processes or ()):
         raise InputError(f"unknown process {data!r}; {suggest(data, processes or ())}. With no data, pass blind=True")
     signals, backgrounds = _roles(processes or [], options)

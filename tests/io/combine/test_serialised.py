@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import uproot
 
-from hepcount.io.combine.serialised import cut_histogram
+from hepcount.io.combine.templates import cut_histogram
 from hepcount.io.histogram_files import HistogramFiles
 
 

@@ -1,4 +1,4 @@
-"""A rateParam's formula, translated from ROOT's syntax into hepcount's. No text is evaluated."""
+"""Formulas in ROOT's syntax, translated into hepcount's. No text is evaluated."""
 
 from __future__ import annotations
 
@@ -7,10 +7,7 @@ import re
 from typing import NamedTuple
 
 from hepcount._util.checks import suggest
-from hepcount.errors import InputError, WarningText
-from hepcount.io.combine.card import Card
-from hepcount.io.combine.lines import Line
-from hepcount.io.node import located
+from hepcount.errors import InputError
 from hepcount.model.formula import Expression, name, parse
 
 #: Each function of x and y, by its name in lower case and without TMath:: or std::.
@@ -32,7 +29,6 @@ _TOKEN = re.compile(
     r"|(?:TMath::|std::)?(?P<call>[A-Za-z_]\w*)\(|(?P<name>[A-Za-z_]\w*)|\*\*|\S",
     re.ASCII,
 )
-_WHOLE_QUOTIENT = re.compile(r"(?:^|(?<=[(,])|(?<=[^eE][-+])|(?<=^[-+]))(\d+)/(\d+)(?![\d.eE^]|\*\*)")
 
 
 class _Bracket(NamedTuple):
@@ -40,22 +36,6 @@ class _Bracket(NamedTuple):
 
     function: str
     arguments: list[list[str]]
-
-
-def read_formula(line: Line, words: list[str], card: Card) -> Expression:
-    """`words` are the formula and its arguments, ``(@0*@1) a,b``."""
-    text, _, listed = re.sub(" ?, ?", ",", " ".join(words)).rpartition(" ")
-    arguments = [line.name(argument) for argument in listed.split(",")]
-    if not text or not all(arguments):
-        line.fail("expected a formula and its arguments, as in (@0*@1) a,b")
-    if quotient := _WHOLE_QUOTIENT.search(text):
-        message = (
-            f"{quotient[0]:.40} is read as a fraction, where C++ would round it down to a whole number; "
-            f"write {quotient[1]:.20}./{quotient[2]:.20} to get the fraction in Combine too"
-        )
-        card.departures.append(WarningText("whole-quotient", line.says(message)))
-    with located(line):
-        return translate(text, arguments)
 
 
 def translate(text: str, arguments: list[str]) -> Expression:

@@ -1,4 +1,4 @@
-"""A datacard's ``nuisance edit`` lines, each of which acts on the lines above it."""
+"""A datacard's lines of systematics (lnN, gmN, shape and their relatives), and its ``nuisance edit`` lines."""
 
 from __future__ import annotations
 
@@ -6,13 +6,23 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from difflib import SequenceMatcher, get_close_matches
 
 from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
-from hepcount.io.combine.card import Card, Effect
-from hepcount.io.combine.lines import Line
-from hepcount.io.combine.parsing.effects import EFFECTS, nuisance_name, read_entry, read_kind
+from hepcount.io.combine.card import NUMBER, STRENGTH, Card, CardColumn, CardEffect, CardLine
 
+_SHAPES = ("shape", "shape2", "shapeN", "shapeN2", "shapeU")
+#: A question mark makes the entry an lnN wherever the templates are missing.
+EFFECTS = ("lnN", "lnU", "gmN", "gmM", *_SHAPES, *(f"{shape}?" for shape in _SHAPES if shape != "shapeU"))
+_UNSUPPORTED = {
+    **dict.fromkeys(("trg", "unif", "dfd", "dfd2"), "use lnN or lnU, or a rateParam with a range or a param line"),
+    **dict.fromkeys(("shapel", "shapel2", "shape1", "shape2a"), "use shape or shapeN"),
+    "discrete": "it chooses between RooFit shapes, and hepcount takes only histograms",
+    "constr": "constrain a parameter with a param line",
+}
+_NOT_FINITE = re.compile(r"(^|/)[-+]?(nan|inf)($|/)", re.IGNORECASE)
+_ENTRY = re.compile(r"[-+.,/\d]+")
 _FORMS = {
     "rename": "OLD NEW [ifexists], or PROCESS BIN OLD NEW [ifexists]",
     "freeze": "NAME [ifexists]",
@@ -21,7 +31,65 @@ _FORMS = {
 }
 
 
-def apply_edit(line: Line, card: Card) -> None:
+def read_effect(line: CardLine, kind: str, card: Card) -> CardEffect:
+    words, events, columns = line.words[2:], 0.0, card.columns
+    if kind == "gmN" and words:
+        events = line.size(words.pop(0), "gmN's number of events")
+        if events < 0 or not events.is_integer():
+            line.fail(f"gmN's number of events must be whole and not negative, not {events:g}")
+    if len(words) < len(columns):
+        line.fail(f"has {len(words)} entries, but there are {len(columns)} columns; write - for no effect")
+    # Words after the last column are a comment, but numbers alone may be a miscount.
+    if (surplus := words[len(columns) :]) and all(map(_ENTRY.fullmatch, surplus)):
+        text = f"has {len(words)} entries for {len(columns)} columns; those past the last are ignored, as in Combine"
+        card.remarks.append(WarningText("surplus-entries", line.says(text)))
+    entries = {
+        position: entry
+        for position, (column, word) in enumerate(zip(columns, words, strict=False))
+        if not _is_blank(word, column, kind) and (entry := read_entry(line, word, kind, f"the entry for {column}"))
+    }
+    name = nuisance_name(line, line.words[0])
+    return CardEffect(line, name, kind, entries, name, events)
+
+
+def _is_blank(word: str, column: CardColumn, kind: str) -> bool:
+    """A script that divides by a rate of zero writes nan or inf, in a column that Combine leaves out."""
+    is_left_out = column.rate == 0 and kind != "gmN"
+    return not word.strip("-") or (is_left_out and _NOT_FINITE.search(word) is not None)
+
+
+def read_entry(line: CardLine, word: str, kind: str, what: str) -> tuple[float, ...]:
+    """One number, or down and up; nothing for an entry of zero, which has no effect."""
+    if NUMBER.fullmatch(word) and float(word) == 0:
+        return ()
+    parts = word.split("/")
+    if len(parts) > (2 if kind in ("lnN", "lnU") or kind.endswith("?") else 1):
+        line.fail(f"{word!r:.40} has too many parts; only lnN and lnU take down/up")
+    return tuple(line.positive(part, what) for part in parts)
+
+
+def nuisance_name(line: CardLine, word: str) -> str:
+    if word.endswith("[nofloat]"):
+        line.fail("[nofloat] is not supported; remove the mark, or the line")
+    if word == STRENGTH:
+        line.fail("'r' is Combine's name for the signal strength, and cannot be a nuisance parameter; rename it")
+    return line.name(word)
+
+
+def read_kind(line: CardLine, word: str, kinds: tuple[str, ...]) -> str:
+    """The type of a line, in any letter case."""
+    for kind in kinds:
+        if kind.lower() == word.lower():
+            return kind
+    if word.lower() in _UNSUPPORTED:
+        line.fail(f"{word} is not supported; {_UNSUPPORTED[word.lower()]}")
+    # Among names that are equally near, the first is the most common.
+    nearest = max(kinds, key=lambda kind: SequenceMatcher(None, kind.lower(), word.lower()).ratio())
+    meant = nearest if get_close_matches(word.lower(), [nearest.lower()]) else ""
+    return line.fail(f"unknown type {word!r:.40} (a comment starts with #); {suggest(meant, kinds)}")
+
+
+def apply_edit(line: CardLine, card: Card) -> None:
     command, words = "".join(line.words[2:3]).lower(), line.words[3:]
     if command not in _FORMS:
         line.fail(f"nuisance edit {command!r:.40} is not supported; {suggest(command, _FORMS)}")
@@ -69,7 +137,7 @@ def _rename_everywhere(card: Card, old: str, new: str) -> str | None:
     return None
 
 
-def _rename(line: Line, card: Card, columns: list[int], old: str, new: str) -> str | None:
+def _rename(line: CardLine, card: Card, columns: list[int], old: str, new: str) -> str | None:
     effects = [effect for effect in card.effects if effect.name == old]
     if not effects:
         return _unknown(old, (effect.name for effect in card.effects))
@@ -79,9 +147,9 @@ def _rename(line: Line, card: Card, columns: list[int], old: str, new: str) -> s
     return None if columns else _NO_COLUMN
 
 
-def _freeze(line: Line, card: Card, pattern: str) -> str | None:
+def _freeze(line: CardLine, card: Card, pattern: str) -> str | None:
     names = card.names()
-    found = set(_matching(line, pattern, names))
+    found = set(_matching_regex(line, pattern, names))
     free = found & {definition.name for definition in card.definitions}
     if free and found != free:
         text = (
@@ -93,9 +161,9 @@ def _freeze(line: Line, card: Card, pattern: str) -> str | None:
     return None if found else _unknown(pattern, names)
 
 
-def _drop(line: Line, card: Card, columns: list[int], pattern: str) -> str | None:
+def _drop(line: CardLine, card: Card, columns: list[int], pattern: str) -> str | None:
     names = [effect.name for effect in card.effects]
-    found = set(_matching(line, pattern, names))
+    found = set(_matching_regex(line, pattern, names))
     for effect in card.effects:
         if effect.name in found:
             for position in columns:
@@ -105,17 +173,17 @@ def _drop(line: Line, card: Card, columns: list[int], pattern: str) -> str | Non
     return None if columns else _NO_COLUMN
 
 
-def _added(line: Line, card: Card, columns: list[int], name: str, written: str, value: str) -> Effect:
+def _added(line: CardLine, card: Card, columns: list[int], name: str, written: str, value: str) -> CardEffect:
     kind = read_kind(line, written, tuple(kind for kind in EFFECTS if kind != "gmN"))
     entry = read_entry(line, value, kind, "the value") if value.strip("-") else ()
-    effect = Effect(line, name, kind, dict.fromkeys(columns, entry), name)
+    effect = CardEffect(line, name, kind, dict.fromkeys(columns, entry), name)
     if effect.is_shape and entry == (1.0,):
         text = "this shape is added, but some versions of Combine take 1 for no effect; write it as a line of its own"
         card.departures.append(WarningText("added-shape", line.says(text)))
     return effect
 
 
-def _add(card: Card, added: Effect, option: str) -> str | None:
+def _add(card: Card, added: CardEffect, option: str) -> str | None:
     if not added.entries:
         return _NO_COLUMN
     earlier = [effect for effect in card.effects if (effect.name, effect.kind) == (added.name, added.kind)]
@@ -133,7 +201,7 @@ def _add(card: Card, added: Effect, option: str) -> str | None:
     return None if added.entries else "its value stands for no effect"
 
 
-def _in_quadrature(added: Effect, first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+def _in_quadrature(added: CardEffect, first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
     """The logarithms are added in quadrature, down with down and up with up."""
     if added.kind not in ("lnN", "lnU"):
         added.line.fail(f"addq is for lnN and lnU, not {added.kind}")
@@ -145,14 +213,14 @@ def _in_quadrature(added: Effect, first: tuple[float, ...], second: tuple[float,
     return tuple(math.exp(math.copysign(math.hypot(one, other), one + other)) for one, other in logs)
 
 
-def _columns(line: Line, card: Card, process: str, channel: str) -> list[int]:
-    processes = _matching(line, process, card.processes)
+def _columns(line: CardLine, card: Card, process: str, channel: str) -> list[int]:
+    processes = _matching_regex(line, process, card.processes)
     # A plus in the pattern of a bin is a letter of its name, as in "e+jets".
-    channels = _matching(line, re.sub(r"(?<!\\)\+", r"\\+", channel), card.observed)
+    channels = _matching_regex(line, re.sub(r"(?<!\\)\+", r"\\+", channel), card.observed)
     return [card.positions[c, p] for c in channels for p in processes if (c, p) in card.positions]
 
 
-def _matching(line: Line, pattern: str, names: Iterable[str]) -> list[str]:
+def _matching_regex(line: CardLine, pattern: str, names: Iterable[str]) -> list[str]:
     """The names that a regular expression matches in full."""
     try:
         compiled = re.compile(".*" if pattern == "*" else pattern)

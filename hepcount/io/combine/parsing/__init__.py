@@ -1,1 +1,0 @@
-"""From the text of a datacard to a `Card`."""
