@@ -38,17 +38,18 @@ def gamma_logpdf(x: ArrayLike, shape: ArrayLike, mean: ArrayLike) -> Array:
     return np.where((x < 0) | np.isinf(x), -np.inf, value)
 
 
-def gamma_cdf(x: ArrayLike, shape: ArrayLike, mean: ArrayLike) -> Array:
-    """The probability below `x`."""
+def gamma_cdf(x: ArrayLike, shape: ArrayLike, mean: ArrayLike, *, upper: bool = False) -> Array:
+    """The probability below `x`; with `upper`, that above it."""
+    integral, sign = (special.gammaincc, -1) if upper else (special.gammainc, 1)
     x, a, mean = np.maximum(x, 0.0), np.asarray(shape), np.asarray(mean)
     large = a > _TEMME_FROM
     with np.errstate(all="ignore"):
-        direct = np.minimum(special.gammainc(np.where(large, 1.0, a), x * (a / mean)), 1.0)
+        direct = np.minimum(integral(np.where(large, 1.0, a), x * (a / mean)), 1.0)
         if not large.any():
             return np.asarray(direct)
         eta = np.sign(x - mean) * np.sqrt(2 * _deviance(np.clip(x, mean / 2, 2 * mean), mean))
         series = polyval(eta, _C0) + polyval(eta, _C1) / a
-        temme = special.ndtr(eta * np.sqrt(a)) - np.exp(-a * eta**2 / 2) / np.sqrt(2 * np.pi * a) * series
+        temme = special.ndtr(sign * eta * np.sqrt(a)) - sign * np.exp(-a * eta**2 / 2) / np.sqrt(2 * np.pi * a) * series
     return np.asarray(np.where(large, temme, direct))
 
 

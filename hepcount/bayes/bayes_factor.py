@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from hepcount._util.arrays import random_stream
-from hepcount._util.checks import check_integer
+from hepcount._util.checks import Seed, check_seed
 from hepcount._util.records import Record
 from hepcount._util.tables import Table, format_measurement
 from hepcount.bayes.engines import BayesianModel
@@ -47,12 +47,12 @@ class BayesFactor(Record):
         return Table(f"Bayes factor ({self.prior})", (), rows, self._notes())
 
 
-def bayes_factor(model: BayesianModel, given: PriorLike, seed: int, precision: float) -> BayesFactor:
+def bayes_factor(model: BayesianModel, given: PriorLike, seed: Seed, precision: float) -> BayesFactor:
     if len(model.pois) != 1:
         raise InputError(
             f"a Bayes factor needs one parameter of interest, and the model has {len(model.pois)}; choose one with poi="
         )
-    poi, seed = model.pois[0], check_integer(seed, "seed")
+    poi, seed = model.pois[0], check_seed(seed)
     if not poi.lower <= 0 <= poi.upper:
         raise InputError(f"a Bayes factor compares with {poi.name} = 0, which is outside its limits")
     prior = model.prior(given, precision)

@@ -26,11 +26,11 @@ from hepcount.errors import InputError
 from hepcount.likelihood.constraints import poisson_draws
 from hepcount.likelihood.interest import ParameterOfInterest
 
-#: Priors are followed as far as a float holds their tails.
+#: Priors are followed to this many standard deviations, beyond which a normal tail underflows.
 _REACH = 37.0
-#: Points of the priors, at most and at least, and the numbers that their yields may take.
+#: The most and the fewest quasi-Monte Carlo points, and the floats that the yields of all points may take.
 _MOST_POINTS, _FEWEST_POINTS, _POINTS_WORK = 2**16, 2**11, 5e7
-#: Outcomes in a table, and the multiplications that fill it.
+#: A table of outcomes has at most this many bins and entries, and takes at most this many multiplications.
 _MOST_BINS, _LARGEST_TABLE, _TABLE_WORK = 6, 4e6, 4e9
 #: A tail is summed term by term this far. Beyond, the terms vary so slowly that they are integrated.
 _TERMS, _PANELS, _PANEL_NODES = 1024, 96, 8
@@ -44,7 +44,7 @@ class Probability(NamedTuple):
     relative_error: float
 
 
-class Outcomes(NamedTuple):
+class OutcomeTable(NamedTuple):
     """Every combination of some `counts` in each of some bins, as a sum over N points of products of two tables."""
 
     counts: list[Array]
@@ -116,7 +116,7 @@ class PriorPredictive:
         terms = weights * (gammainc(count, means[index]) if side > 0 else gammaincc(count + 1, means[index]))
         return _sum_over_points(terms) if terms.any() else None
 
-    def outcomes(self, left_out: float) -> Outcomes | None:
+    def outcomes(self, left_out: float) -> OutcomeTable | None:
         """All but a probability of `left_out`. None if they are too many."""
         if len(self.bins) > _MOST_BINS:
             return None
@@ -137,7 +137,7 @@ class PriorPredictive:
             np.exp(self._background(i).log_probabilities(n, means[i])) for i, n in zip(self.bins, counts, strict=True)
         ]
         half = len(tables) // 2
-        return Outcomes(counts, reduce(_outer, tables[:half], weights[None]), reduce(_outer, tables[half:]))
+        return OutcomeTable(counts, reduce(_outer, tables[:half], weights[None]), reduce(_outer, tables[half:]))
 
     def _background(self, index: int) -> Background:
         return Background(0.0, ()) if self._known_part is None else self._enumeration.own.background(index)

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from hepcount._numerics.survey import ImproperError, LogDensity
+from hepcount._numerics.quadrature import ImproperError, LogDensity
 from hepcount._util.arrays import Array, unwrap
 from hepcount._util.checks import as_floats, check_choice
 from hepcount._util.drawable import Drawable
 from hepcount._util.tables import format_measurement
-from hepcount.bayes.prior_functions import PriorFunction
 from hepcount.distributions.density import Density
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
@@ -26,7 +25,7 @@ from hepcount.errors import InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest
 
 NAMED_PRIORS = ("reference", "jeffreys", "flat")
-#: The size of an error needs no more draws than this, and each takes memory for every source of error.
+#: A sampled prior's error is propagated with at most this many draws, as each takes memory for every source of error.
 _MOST_REWEIGHTED = 100_000
 #: A posterior's quantiles at which the error of its prior is taken, and the probability that each stands for.
 _LEVELS = expit(np.linspace(-10, 10, 201))
@@ -37,9 +36,11 @@ SinglePrior: TypeAlias = str | Distribution | Callable[[Any], Any]
 #: What a fit takes: one prior for all parameters of interest, a mapping by name, or the prior of an earlier fit.
 PriorLike: TypeAlias = "SinglePrior | Mapping[str, SinglePrior] | Prior"
 D = TypeVar("D", bound=Distribution)
+#: Of the peaks and the steps of a user's function, the quadrature is cut at this many.
+_MOST_PEAKS, _MOST_STEPS = 12, 24
 
 
-class Axis(NamedTuple):
+class PriorAxis(NamedTuple):
     """What engines need to know of the prior along one parameter."""
 
     name: str
@@ -59,6 +60,9 @@ class Axis(NamedTuple):
     #: As figures show the parameter.
     label: str = ""
     unit: str | None = None
+
+
+Axis = PriorAxis
 
 
 class Term(NamedTuple):
@@ -99,7 +103,7 @@ class Prior(Drawable):
 
     name: str
     description: str
-    _axes: tuple[Axis, ...]
+    _axes: tuple[PriorAxis, ...]
     #: The factors, each with the positions of its parameters among the axes.
     _terms: tuple[tuple[list[int], Term], ...]
     #: A point (K,) through which slices are drawn.
@@ -253,7 +257,7 @@ def log_normalisation(prior: Prior) -> float:
     return total
 
 
-def _log_integral(term: Term, axis: Axis) -> float:
+def _log_integral(term: Term, axis: PriorAxis) -> float:
     centre, ends = min(max(0.0, axis.lower), axis.upper), {"lower": axis.lower, "upper": axis.upper}
     return Density(lambda x: term.log_density(x[None]), centre, axis.scale, cuts=axis.cuts, **ends)._log_integral
 
@@ -268,14 +272,14 @@ def _check_kind(given: object, name: str) -> None:
         )
 
 
-def _read(given: SinglePrior, poi: ParameterOfInterest) -> tuple[str, Axis, Term | None]:
+def _read(given: SinglePrior, poi: ParameterOfInterest) -> tuple[str, PriorAxis, Term | None]:
     """One parameter's prior, with its name. The reference prior has no term yet, as it may be a joint one."""
     _check_kind(given, poi.name)
-    axis = Axis(poi.name, poi.lower, poi.upper, poi.scale, label=poi.label, unit=poi.unit)
+    axis = PriorAxis(poi.name, poi.lower, poi.upper, poi.scale, label=poi.label, unit=poi.unit)
     if isinstance(given, Distribution):
         return _from_distribution(given, axis)
     if not isinstance(given, str):
-        function = PriorFunction(given, poi.name, (poi.lower, poi.upper))
+        function = _PriorFunction(given, poi.name, (poi.lower, poi.upper))
         name = getattr(given, "__name__", "function").replace("<lambda>", "function")
         axis = axis._replace(cuts=function.features(poi.scale), sharpness=math.inf)
         return name, axis, Term(f"the user's prior ({name})", _OfOne(function))
@@ -301,7 +305,7 @@ def _log_inverse_root(mu: Array) -> Array:
     return np.asarray(-0.5 * np.log(mu))
 
 
-def _from_distribution(given: Distribution, axis: Axis) -> tuple[str, Axis, Term]:
+def _from_distribution(given: Distribution, axis: PriorAxis) -> tuple[str, PriorAxis, Term]:
     if np.ndim(given.mean()) or not 0 < given.std() < np.inf:
         raise InputError(f"a prior of {axis.name} must be one distribution, with a width above zero")
     lower, upper = max(axis.lower, given.support()[0]), min(axis.upper, given.support()[1])
@@ -312,7 +316,7 @@ def _from_distribution(given: Distribution, axis: Axis) -> tuple[str, Axis, Term
     parts: tuple[Distribution, ...] = given.components if isinstance(given, GammaMixture) else (given,)
     points = [part.mean() + part.std() * step for part in parts for step in (-8, -3, 0, 3, 8)]
     cuts = tuple(point for point in points if lower < point < upper)
-    log_density: LogDensity = PriorFunction(given.pdf, axis.name, (lower, upper))
+    log_density: LogDensity = _PriorFunction(given.pdf, axis.name, (lower, upper))
     sharpness = math.inf
     if isinstance(given, Gamma | GammaMixture):
         log_density, sharpness = given.logpdf, max((part.mean() / part.std()) ** 2 for part in parts)
@@ -321,3 +325,71 @@ def _from_distribution(given: Distribution, axis: Axis) -> tuple[str, Axis, Term
         lower=lower, upper=upper, cuts=cuts, sharpness=sharpness, std=given.std(), log_integral=math.log(mass)
     )
     return name, axis, Term(f"prior {name}", _OfOne(log_density))
+
+
+class _PriorFunction:
+    """The logarithm of the user's density, which may take arrays or one number at a time."""
+
+    def __init__(self, function: Callable[[Any], Any], name: str, limits: tuple[float, float]) -> None:
+        self._function, self._name, self._limits = function, name, limits
+
+    def __call__(self, x: Array) -> Array:
+        return self._checked_log(x, self._values(x))
+
+    def features(self, scale: float) -> tuple[float, ...]:
+        """Peaks and steps, from a dense scan in units of the likelihood's width."""
+        grid, logs = self._scan(scale * np.union1d(np.geomspace(1e-9, 1e6, 3000), np.linspace(0.01, 60, 6000)))
+        if not np.isfinite(logs).any():
+            steps = np.union1d(np.geomspace(1e-20, 1e20, 100_000), np.geomspace(1e-2, 1e4, 700_000))
+            grid, logs = self._scan(scale * steps)
+        logs = np.maximum(logs, -1e4)
+        rises = np.diff(logs)
+        peaks = 1 + np.flatnonzero((rises[:-1] > 1e-9) & (rises[1:] <= 0))
+        peaks = peaks[np.argsort(-logs[peaks])[:_MOST_PEAKS]]
+        sizes = np.abs(rises)
+        jumps = 1 + np.flatnonzero(sizes[1:-1] > 1e-3 + 20 * np.minimum(sizes[:-2], sizes[2:]))
+        jumps = jumps[np.argsort(-sizes[jumps])[:_MOST_STEPS]]
+        around = np.concatenate([peaks + offset for offset in (-30, -5, 0, 5, 30)] + [jumps, jumps + 1])
+        return tuple(np.unique(grid[np.clip(around, 0, len(grid) - 1)]).tolist())
+
+    def _scan(self, steps: Array) -> tuple[Array, Array]:
+        """To both sides of zero, ending early where a formula such as 1/(1 + exp(mu)) overflows for good.
+
+        That is an error only if the posterior reaches so far.
+        """
+        lower, upper = self._limits
+        grid = np.unique(min(max(0.0, lower), upper) + np.outer([-1, 1], steps))
+        grid = grid[(grid > lower) & (grid < upper)]
+        density = self._values(grid)
+        finite = np.flatnonzero(np.isfinite(density))
+        kept = slice(finite[0] if lower < 0 else 0, finite[-1] + 1) if len(finite) > 2 else slice(None)
+        return grid[kept], self._checked_log(grid[kept], density[kept])
+
+    def _values(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            try:
+                values = self._function(x.copy())
+            except (TypeError, ValueError):
+                values = None
+            if np.shape(values) != x.shape:
+                values = [self._one(value) for value in x.tolist()]
+            return as_floats(np.asarray(values) * 1.0, "what the prior returns")
+
+    def _one(self, x: float) -> float:
+        try:
+            return float(self._function(x))
+        except OverflowError:
+            return math.inf
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(f"the prior fails at {self._name} = {x:g}: {error}") from error
+
+    def _checked_log(self, x: Array, density: Array) -> Array:
+        """A pole at a limit is no error."""
+        if not (good := (density >= 0) & (density < np.inf) | np.isin(x, self._limits)).all():
+            first = int(np.argmin(good))
+            raise InputError(
+                f"the prior returns {density[first]:g} at {self._name} = {x[first]:g}; it must return a density "
+                f"(not its logarithm), finite and not negative for every {self._name} between its limits"
+            )
+        with np.errstate(all="ignore"):
+            return np.asarray(np.log(density))

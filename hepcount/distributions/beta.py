@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from hepcount._numerics.gamma_functions import gamma_logpdf
 from hepcount._numerics.quantiles import beta_ppf
-from hepcount._util.arrays import Array, unwrap
+from hepcount._util.arrays import Array
 from hepcount._util.checks import check_integer, check_number
 from hepcount._util.immutable import Immutable
 from hepcount._util.tables import format_measurement
-from hepcount.distributions.construction.inputs import check_points
 from hepcount.distributions.regions import Outline
-from hepcount.distributions.univariate import Distribution
+from hepcount.distributions.univariate import ClosedForm
 from hepcount.errors import InputError
 
 
-class Beta(Immutable, Distribution):
+class Beta(Immutable, ClosedForm):
     """A fraction with density proportional to ``x**(a - 1) * (1 - x)**(b - 1)``.
 
     Its mean is a / (a + b). Unless both parameters exceed 1, its mode is the end with the higher density.
@@ -111,21 +107,6 @@ class Beta(Immutable, Distribution):
     def support(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def logpdf(self, x: ArrayLike) -> Any:
-        """The logarithm of the density.
-
-        Parameters
-        ----------
-        x
-            A value or an array of them.
-
-        Returns
-        -------
-        float or array
-            Minus infinity outside the support.
-        """
-        return unwrap(self._logpdf(check_points(x)))
-
     def _logpdf(self, x: Array) -> Array:
         # Two Gammas of one rate, given that their sum is 1: this form keeps its digits at large counts.
         total = self._a + self._b
@@ -133,12 +114,11 @@ class Beta(Immutable, Distribution):
         second = gamma_logpdf(1 - x, self._b, self._b / total)
         return np.asarray(first + second - gamma_logpdf(1.0, total, 1.0))
 
-    def _pdf(self, x: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(self._logpdf(x)))
-
     def _cdf(self, x: Array) -> Array:
         return np.asarray(special.betainc(self._a, self._b, np.clip(x, 0, 1)))
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(special.betainc(self._b, self._a, np.clip(1 - x, 0, 1)))
 
     def _ppf(self, q: Array) -> Array:
         return beta_ppf(self._a, self._b, q)

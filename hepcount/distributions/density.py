@@ -9,9 +9,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from hepcount._numerics.chebyshev import evaluate
-from hepcount._numerics.quadrature import RULE, cover
+from hepcount._numerics.quadrature import RULE, Domain, LogDensity, cover
 from hepcount._numerics.roots import Tolerance, find_roots
-from hepcount._numerics.survey import Domain, LogDensity
 from hepcount._util.arrays import Array
 from hepcount._util.tables import format_measurement
 from hepcount.distributions.regions import SPIKE, Outline

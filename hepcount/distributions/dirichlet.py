@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import softmax
+from scipy.special import betainc, softmax
 
-from hepcount._numerics.simplex_cells import beta_edges, cell_probabilities
+from hepcount._numerics.quantiles import beta_ppf
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_integer, check_name, make_rng
 from hepcount._util.immutable import Immutable
 from hepcount._util.tables import Printable, Table, format_measurement
 from hepcount.distributions.beta import Beta, beta_with_auxiliary
-from hepcount.distributions.construction.dirichlet_moments import OBJECTIVE_TOTAL, complete_means, match_moments
-from hepcount.distributions.construction.inputs import (
-    Bins,
+from hepcount.distributions.dirichlet_moments import OBJECTIVE_TOTAL, complete_means, match_moments
+from hepcount.distributions.inputs import (
+    BinValues,
     check_labels,
     check_not_negative,
     check_positive,
@@ -27,13 +27,16 @@ from hepcount.distributions.construction.inputs import (
     read_labelled,
     read_layout,
 )
-from hepcount.distributions.construction.moments import MomentReport
 from hepcount.distributions.joint import JointDensity
-from hepcount.distributions.multivariate import Multivariate
+from hepcount.distributions.multivariate import MomentReport, Multivariate
 from hepcount.distributions.univariate import check_size
 from hepcount.errors import InputError
 
 _MOST_ROWS = 30
+#: The probability that the grid of `Dirichlet.joint` leaves out on each side.
+_OUTSIDE_GRID = 1e-7
+_NEGLIGIBLE = 1e-12
+_NODES = 32
 
 
 class Dirichlet(Immutable, Printable, Multivariate):
@@ -55,7 +58,7 @@ class Dirichlet(Immutable, Printable, Multivariate):
         bins = check_positive(read_labelled(concentration, "concentration", labels), "concentration")
         self._fill(bins, bins.values, objective=False)
 
-    def _fill(self, bins: Bins, auxiliary_counts: Array, *, objective: bool) -> None:
+    def _fill(self, bins: BinValues, auxiliary_counts: Array, *, objective: bool) -> None:
         if bins.values.size < 2:
             raise InputError(f"a Dirichlet needs at least two fractions, but its length would be {bins.values.size}")
         self._bins = replace(bins, values=frozen(bins.values))
@@ -64,13 +67,13 @@ class Dirichlet(Immutable, Printable, Multivariate):
         self._objective = objective
 
     @staticmethod
-    def _build(bins: Bins, auxiliary_counts: Array, *, objective: bool) -> Dirichlet:
+    def _build(bins: BinValues, auxiliary_counts: Array, *, objective: bool) -> Dirichlet:
         dirichlet = Dirichlet.__new__(Dirichlet)
         dirichlet._fill(bins, auxiliary_counts, objective=objective)
         return dirichlet
 
     @staticmethod
-    def _informative(layout: Bins, concentration: Array, report: MomentReport | None) -> Dirichlet:
+    def _informative(layout: BinValues, concentration: Array, report: MomentReport | None) -> Dirichlet:
         prior = Dirichlet._build(replace(layout, values=concentration), concentration, objective=False)
         prior._report = report
         return prior
@@ -175,7 +178,7 @@ class Dirichlet(Immutable, Printable, Multivariate):
             for label in part._bins.names()
         ]
         return cls._build(
-            Bins(np.concatenate([part.concentration for part in parts.values()]), tuple(labels)),
+            BinValues(np.concatenate([part.concentration for part in parts.values()]), tuple(labels)),
             np.concatenate([part._auxiliary_counts for part in parts.values()]),
             objective=all(part._objective for part in parts.values()),
         )
@@ -208,7 +211,7 @@ class Dirichlet(Immutable, Printable, Multivariate):
         """
         return self._updated(read_count_entries(counts, self._bins, "the Dirichlet"))
 
-    def _updated(self, events: Bins) -> Dirichlet:
+    def _updated(self, events: BinValues) -> Dirichlet:
         bins = replace(events, values=self.concentration + events.values)
         return self._build(bins, self._auxiliary_counts + events.values, objective=self._objective)
 
@@ -302,14 +305,14 @@ class Dirichlet(Immutable, Printable, Multivariate):
             raise InputError("two fractions that add up to 1 lie on a line and have no joint density; use .marginal")
         cells = check_integer(bins, "bins", minimum=2)
         (a, b), c = self.concentration[pair], np.delete(self.concentration, pair).sum()
-        x_edges, y_edges = beta_edges(a, b + c, cells), beta_edges(b, a + c, cells)
+        x_edges, y_edges = _beta_edges(a, b + c, cells), _beta_edges(b, a + c, cells)
         merged = Dirichlet([a, b, c])
         first, second = (f"fraction[{self._bins.names()[index]}]" for index in pair)
         return JointDensity(
             names=(first, second),
             x_edges=x_edges,
             y_edges=y_edges,
-            probability=cell_probabilities(a, b, c, x_edges, y_edges),
+            probability=_cell_probabilities(a, b, c, x_edges, y_edges),
             method="exact",
             moments=(merged.mean()[:2], merged.cov()[:2, :2]),
         )
@@ -373,7 +376,7 @@ class Dirichlet(Immutable, Printable, Multivariate):
             np.array([values[members].sum() for members in groups])
             for values in (self.concentration, self._auxiliary_counts)
         )
-        return self._build(Bins(concentration, labels), counts, objective=self._objective)
+        return self._build(BinValues(concentration, labels), counts, objective=self._objective)
 
     def _table(self) -> Table:
         columns = (self._bins.names()[:_MOST_ROWS], self.concentration, self.mean(), self.std())
@@ -396,3 +399,49 @@ def _sum_of_others(values: Array) -> Array:
     # Only the largest entry can cancel against the sum.
     others[values.argmax()] = np.delete(values, values.argmax()).sum()
     return others
+
+
+def _beta_edges(a: float, b: float, cells: int) -> Array:
+    """Even cells over nearly all of Beta(a, b), reaching 0 or 1 if that is less than a cell away."""
+    low, high = beta_ppf(a, b, [_OUTSIDE_GRID, 1 - _OUTSIDE_GRID])
+    width = max((high - low) / cells, 1e-14)
+    low, high = (0.0 if low < width else low), (1.0 if 1 - high < width else high)
+    if high - low < width:  # all of it within rounding of an end
+        low, high = max(low - cells * width, 0.0), min(high + cells * width, 1.0)
+    return np.linspace(low, high, cells + 1)
+
+
+def _cell_probabilities(a: float, b: float, c: float, x_edges: Array, y_edges: Array) -> Array:
+    """The probability in each cell, for (x, y, rest) ~ Dir(a, b, c).
+
+    The density can be infinite on all three sides of the triangle, so it is never evaluated: x is Beta(a, b + c), and
+    y / (1 - x) an independent Beta(b, c). The integral over y is an incomplete beta function, and that over x is a
+    Gauss-Legendre sum over x's own quantiles.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    t = (nodes + 1) / 2
+    # Crowding the nodes at both ends tames the power laws there.
+    steps, weights = t**2 * (3 - 2 * t), 3 * weights * t * (1 - t)
+
+    def rest_at_nodes(start: Array, stop: Array) -> Array:
+        x = beta_ppf(a, b + c, start[:, None] + (stop - start)[:, None] * steps)
+        return np.asarray(np.maximum(1 - x, 1e-300))
+
+    u = betainc(a, b + c, x_edges)
+    whole_cells = rest_at_nodes(u[:-1], u[1:])
+    ratios = np.maximum(beta_ppf(b, c, [_NEGLIGIBLE, 1 - _NEGLIGIBLE]), 1e-300)
+    below = np.zeros((len(x_edges) - 1, len(y_edges)))
+    for column, y in enumerate(y_edges):
+        if y == 0:
+            continue
+        # P(below y, given x) rises from 0 to 1 between these two quantiles of x. Cutting the cells there
+        # puts the kink at x + y = 1, or the step of a narrow ridge, at the end of an integral.
+        rise, top = betainc(a, b + c, np.clip(1 - y / ratios, 0, 1))
+        start, stop = np.clip(u[:-1], rise, top), np.clip(u[1:], rise, top)
+        live = stop > start
+        cut = live & ((start != u[:-1]) | (stop != u[1:]))
+        rest = whole_cells.copy()
+        rest[cut] = rest_at_nodes(start[cut], stop[cut])
+        below[live, column] = (stop - start)[live] * (betainc(b, c, np.minimum(y / rest[live], 1)) @ weights)
+        below[:, column] += np.diff(np.maximum(u, top))
+    return np.asarray(np.maximum(np.diff(below, axis=1), 0.0))

@@ -8,26 +8,24 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 
 from hepcount._numerics.gamma_functions import gamma_cdf, gamma_logpdf, gamma_ppf
 from hepcount._util.arrays import Array, frozen, unwrap
-from hepcount._util.checks import make_rng
+from hepcount._util.checks import check_number, make_rng
 from hepcount._util.immutable import Immutable
 from hepcount._util.tables import Printable, Table, format_measurement, plural
-from hepcount.distributions.construction.gamma_quantiles import through_quantiles
-from hepcount.distributions.construction.inputs import (
-    Bins,
+from hepcount.distributions.inputs import (
+    BinValues,
     broadcast,
     check_not_negative,
-    check_points,
     check_positive,
     read_bins,
     read_counts,
 )
-from hepcount.distributions.construction.sources import VarianceBudget, add_sources
 from hepcount.distributions.interval import Interval
-from hepcount.distributions.univariate import Distribution, check_size
+from hepcount.distributions.univariate import ClosedForm, check_size
+from hepcount.distributions.variance_budget import VarianceBudget, add_sources
 from hepcount.errors import InputError
 from hepcount.histograms.axis import Axis
 
@@ -37,7 +35,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 30
 
 
-class Gamma(Immutable, Printable, Distribution):
+class Gamma(Immutable, Printable, ClosedForm):
     """A rate or yield with density proportional to ``x**(shape - 1) * exp(-rate * x)``.
 
     Give `mean` and `std`, or `shape` and `rate`. Each is a number, an array or a histogram; a number
@@ -67,7 +65,7 @@ class Gamma(Immutable, Printable, Distribution):
         else:
             raise InputError(f"a Gamma needs mean and std, or shape and rate, but got {', '.join(given) or 'nothing'}")
 
-    def _match_moments(self, mean: Bins, std: Bins) -> None:
+    def _match_moments(self, mean: BinValues, std: BinValues) -> None:
         check_not_negative(mean, "mean")
         check_not_negative(std, "std")
         exact = std.values == 0
@@ -82,7 +80,9 @@ class Gamma(Immutable, Printable, Distribution):
         # What was typed comes back to the last digit.
         self._mean, self._std = frozen(mean.values), frozen(std.values)
 
-    def _fill(self, bins: Bins, shape: Any, rate: Any, auxiliary_counts: Any = None, exact_at: Any = np.nan) -> None:
+    def _fill(
+        self, bins: BinValues, shape: Any, rate: Any, auxiliary_counts: Any = None, exact_at: Any = np.nan
+    ) -> None:
         """Set every attribute. `exact_at` is the value of each exactly known bin, and NaN in the others."""
         exact = np.broadcast_to(~np.isnan(exact_at), np.shape(shape))
         with np.errstate(all="ignore"):
@@ -102,7 +102,7 @@ class Gamma(Immutable, Printable, Distribution):
         self._budget: VarianceBudget | None = None
 
     @staticmethod
-    def _build(bins: Bins, shape: Any, rate: Any, auxiliary_counts: Any, exact_at: Any = np.nan) -> Gamma:
+    def _build(bins: BinValues, shape: Any, rate: Any, auxiliary_counts: Any, exact_at: Any = np.nan) -> Gamma:
         gamma = Gamma.__new__(Gamma)
         gamma._fill(bins, shape, rate, auxiliary_counts, exact_at)
         return gamma
@@ -189,7 +189,7 @@ class Gamma(Immutable, Printable, Distribution):
         Gamma
             Of one number.
         """
-        shape, rate = through_quantiles(quantiles)
+        shape, rate = _through_quantiles(quantiles)
         return cls(shape=shape, rate=rate)
 
     def update(self, counts: Any, exposure: Any = 1) -> Gamma:
@@ -256,7 +256,9 @@ class Gamma(Immutable, Printable, Distribution):
         if mean.size == 0:
             raise InputError(f"{index!r} selects no bins")
         exact_at = np.where(self._exact[index], mean, np.nan)
-        part = self._build(Bins(mean), self._shape[index], self._rate[index], self._auxiliary_counts[index], exact_at)
+        part = self._build(
+            BinValues(mean), self._shape[index], self._rate[index], self._auxiliary_counts[index], exact_at
+        )
         part._mean, part._std = frozen(mean), frozen(self._std[index])
         return part
 
@@ -274,21 +276,6 @@ class Gamma(Immutable, Printable, Distribution):
 
     def support(self) -> tuple[float, float]:
         return 0.0, math.inf
-
-    def logpdf(self, x: ArrayLike) -> Any:
-        """The logarithm of the density. An exactly known value has an infinite density there.
-
-        Parameters
-        ----------
-        x
-            A value or an array of them.
-
-        Returns
-        -------
-        float or array
-            Minus infinity outside the support.
-        """
-        return unwrap(self._logpdf(check_points(x)))
 
     def rvs(self, size: int | tuple[int, ...], *, seed: int | np.random.Generator) -> Array:
         return self._ppf(make_rng(seed).random(check_size(size) + self._mean.shape))
@@ -328,13 +315,13 @@ class Gamma(Immutable, Printable, Distribution):
         spread = gamma_logpdf(x, *self._spread_parameters(x))
         return np.where(self._exact, np.where(x == self._mean, np.inf, -np.inf), spread)
 
-    def _pdf(self, x: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(self._logpdf(x)))
-
     def _cdf(self, x: Array) -> Array:
         spread = gamma_cdf(x, *self._spread_parameters(x))
         return np.where(self._exact, x >= self._mean, spread)
+
+    def _sf(self, x: Array) -> Array:
+        spread = gamma_cdf(x, *self._spread_parameters(x), upper=True)
+        return np.where(self._exact, x < self._mean, spread)
 
     def _ppf(self, q: Array) -> Array:
         return np.where(self._exact, self._mean, gamma_ppf(q, *self._spread_parameters(q)))
@@ -368,12 +355,12 @@ def gamma_with_auxiliary(shape: Any, rate: Any, auxiliary_counts: Any) -> Gamma:
     return Gamma._build(bins, shapes, rates, events)
 
 
-def _read_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Bins, Bins]:
+def _read_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[BinValues, BinValues]:
     one = read_bins(first, names[0])
     return broadcast(one, read_bins(second, names[1], one, names[0]), names)
 
 
-def _read_measurement(counts: Any, exposure: Any, like: Bins | None = None) -> tuple[Bins, Bins]:
+def _read_measurement(counts: Any, exposure: Any, like: BinValues | None = None) -> tuple[BinValues, BinValues]:
     events = read_counts(counts, like, "this Gamma")
     order = like if like is not None and like.axes is not None else events
     exposures = check_positive(read_bins(exposure, "exposure", order, "counts"), "exposure")
@@ -383,3 +370,30 @@ def _read_measurement(counts: Any, exposure: Any, like: Bins | None = None) -> t
             "give a count for each bin, or share one total out with GammaDirichlet"
         )
     return broadcast(events, exposures, ("counts", "exposure"))
+
+
+def _through_quantiles(quantiles: Mapping[float, float]) -> tuple[float, float]:
+    """The shape and the rate, for ``{probability: value}``."""
+    if not isinstance(quantiles, Mapping) or len(quantiles) != 2:
+        raise InputError(
+            f"quantiles must map two probabilities to values, as in {{0.05: 2, 0.95: 10}}, not {quantiles!r:.80}"
+        )
+    (p, low), (q, high) = sorted(
+        (check_number(level, "a quantile's probability"), check_number(x, "a quantile", positive=True))
+        for level, x in quantiles.items()
+    )
+    if not 0 < p < q < 1:
+        raise InputError(f"the keys of quantiles must be probabilities between 0 and 1, not {p:g} and {q:g}")
+    if low >= high:
+        raise InputError(f"quantiles must rise with probability, but {p:g} has {low:g} and {q:g} has {high:g}")
+
+    def miss(log_shape: float) -> float:
+        # The ratio of two quantiles depends on the shape alone, and rises with it.
+        lower, upper = gamma_ppf([p, q], math.exp(log_shape), 1.0)
+        return float(np.log(lower / upper) - math.log(low / high)) if lower > 0 else -1e4
+
+    ends = math.log(1e-4), math.log(1e26)
+    shape = math.exp(brentq(miss, *ends, xtol=1e-14)) if miss(ends[0]) < 0 < miss(ends[1]) else None
+    if shape is None or abs(miss(math.log(shape))) > 1e-8:
+        raise InputError(f"no Gamma within floating-point range has the quantiles {dict(quantiles)}")
+    return shape, float(gamma_ppf(q, shape, shape)) / high

@@ -12,17 +12,16 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_covariance, check_number, make_rng
 from hepcount._util.immutable import Immutable
 from hepcount._util.tables import Printable, Table, format_measurement
-from hepcount.distributions.construction.inputs import (
-    Bins,
+from hepcount.distributions.dirichlet import Dirichlet
+from hepcount.distributions.gamma import Gamma
+from hepcount.distributions.inputs import (
+    BinValues,
     check_not_negative,
     check_positive,
     read_count_entries,
     read_entries,
 )
-from hepcount.distributions.construction.moments import compare_moments
-from hepcount.distributions.dirichlet import Dirichlet
-from hepcount.distributions.gamma import Gamma
-from hepcount.distributions.multivariate import Multivariate
+from hepcount.distributions.multivariate import Multivariate, compare_moments
 from hepcount.errors import InputError
 
 _MOST_ROWS = 30
@@ -50,7 +49,7 @@ class GammaDirichlet(Immutable, Printable, Multivariate):
         self._total = total
         self._dirichlet = fractions if isinstance(fractions, Dirichlet) else None
         # The mean fractions, with their labels and axes.
-        self._bins: Bins
+        self._bins: BinValues
         if self._dirichlet is not None:
             self._bins = replace(self._dirichlet._bins, values=frozen(self._dirichlet.mean()))
         else:

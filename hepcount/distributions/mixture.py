@@ -13,18 +13,17 @@ from scipy.special import expit, logsumexp, softmax
 
 from hepcount._numerics.gamma_functions import gamma_cdf, gamma_logpdf, gamma_ppf
 from hepcount._numerics.roots import Tolerance, find_roots
-from hepcount._util.arrays import Array, frozen, unwrap
+from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_integer, check_number, make_rng
 from hepcount._util.immutable import Immutable
 from hepcount._util.tables import Printable, Table, format_measurement
-from hepcount.distributions.construction.inputs import check_points
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.regions import Outline
-from hepcount.distributions.univariate import Distribution, check_size
+from hepcount.distributions.univariate import ClosedForm, check_size
 from hepcount.errors import InputError
 
 
-class GammaMixture(Immutable, Printable, Distribution):
+class GammaMixture(Immutable, Printable, ClosedForm):
     """A rate that follows one of several Gammas, each with a given probability.
 
     Its mode is the highest of the peaks, or zero if a component's density is infinite there.
@@ -122,21 +121,6 @@ class GammaMixture(Immutable, Printable, Distribution):
     def support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
-    def logpdf(self, x: ArrayLike) -> Any:
-        """The logarithm of the density.
-
-        Parameters
-        ----------
-        x
-            A value or an array of them.
-
-        Returns
-        -------
-        float or array
-            Minus infinity outside the support.
-        """
-        return unwrap(self._logpdf(check_points(x)))
-
     def rvs(self, size: int | tuple[int, ...], *, seed: int | np.random.Generator) -> Array:
         rng, shape = make_rng(seed), check_size(size)
         chosen = rng.choice(len(self._shares), size=shape, p=self._shares)
@@ -147,12 +131,11 @@ class GammaMixture(Immutable, Printable, Distribution):
         with np.errstate(all="ignore"):
             return np.asarray(logsumexp(terms, axis=-1))
 
-    def _pdf(self, x: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(self._logpdf(x)))
-
     def _cdf(self, x: Array) -> Array:
         return np.asarray(np.minimum(gamma_cdf(x[..., None], self._shapes, self._means) @ self._shares, 1.0))
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(gamma_cdf(x[..., None], self._shapes, self._means, upper=True) @ self._shares)
 
     def _ppf(self, q: Array) -> Array:
         # The quantile lies between the components' own, which may be many powers of ten apart.

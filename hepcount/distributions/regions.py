@@ -16,7 +16,7 @@ from hepcount._util.arrays import Array
 SPIKE = 1e-3
 #: A dip must be this many Monte Carlo errors deep. A smoothed density has some tens of chances to fake one.
 _SIGMAS = 4.0
-#: And this share of the lower peak, which is above the ripple of a Chebyshev series in a far tail.
+#: A dip must also be this fraction of the lower peak's height, to exceed the ripple of a Chebyshev series.
 _LEAST_DIP = 1e-3
 #: Shares of a peak's probability, at which its density is tabulated; dense in the tails.
 _SHARES = expit(np.sinh(np.linspace(-3.9, 3.9, 1201)))

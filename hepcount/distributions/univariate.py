@@ -90,6 +90,13 @@ class Distribution(Drawable, ABC):
     @abstractmethod
     def _ppf(self, q: Array) -> Array: ...
 
+    def _logpdf(self, x: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(self._pdf(x)))
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(1 - self._cdf(x))
+
     def _ppf_error(self, q: float) -> float:
         return 0.0
 
@@ -150,7 +157,37 @@ class Distribution(Drawable, ABC):
         float or array
             Zero outside the support.
         """
-        return unwrap(self._pdf(_not_nan(x)))
+        return unwrap(self._pdf(check_points(x)))
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The logarithm of the density.
+
+        Parameters
+        ----------
+        x
+            A value or an array of them.
+
+        Returns
+        -------
+        float or array
+            Minus infinity outside the support, and beyond the tails that a posterior was computed to.
+        """
+        return unwrap(self._logpdf(check_points(x)))
+
+    def sf(self, x: ArrayLike) -> Any:
+        """The survival function, 1 - `cdf`.
+
+        Parameters
+        ----------
+        x
+            A value or an array of them.
+
+        Returns
+        -------
+        float or array
+            The probability above `x`.
+        """
+        return unwrap(self._sf(check_points(x)))
 
     def cdf(self, x: ArrayLike) -> Any:
         """The cumulative distribution.
@@ -165,7 +202,7 @@ class Distribution(Drawable, ABC):
         float or array
             The probability below `x`.
         """
-        return unwrap(self._cdf(_not_nan(x)))
+        return unwrap(self._cdf(check_points(x)))
 
     def ppf(self, q: ArrayLike) -> Any:
         """The quantile function, which is the inverse of `cdf`.
@@ -237,6 +274,21 @@ class Distribution(Drawable, ABC):
         """
         return self._whole_ppf_error(check_cl(cl))
 
+    def lower_limit(self, cl: float = 0.95) -> Any:
+        """The lower end of a one-sided credible interval. Its Monte Carlo error is ``upper_limit_error(1 - cl)``.
+
+        Parameters
+        ----------
+        cl
+            The probability above the limit.
+
+        Returns
+        -------
+        float or array
+            The value with probability `cl` above it.
+        """
+        return self.ppf(1 - check_cl(cl))
+
     def mean_error(self) -> float:
         """The Monte Carlo error of `mean`, that of a sampled prior included.
 
@@ -271,7 +323,7 @@ class Distribution(Drawable, ABC):
         [6.70, 15.75] at 95% (central, exact)
         """
         cl = check_cl(cl)
-        check_choice(kind, ("central", "shortest"), "kind of interval")
+        check_kind(kind)
         emit(self._region_warnings(cl))
         return self._interval(cl, kind)
 
@@ -369,12 +421,27 @@ class Distribution(Drawable, ABC):
         return tail_below_shortest(self._ppf, self._pdf, cl)
 
 
+class ClosedForm(Distribution):
+    """A distribution whose log density is a formula, which keeps its digits in any tail."""
+
+    @abstractmethod
+    def _logpdf(self, x: Array) -> Array: ...
+
+    def _pdf(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self._logpdf(x)))
+
+
+def check_kind(kind: str) -> str:
+    return check_choice(kind, ("central", "shortest"), "kind of interval")
+
+
 def check_size(size: int | tuple[int, ...]) -> tuple[int, ...]:
     """The shape of an array of draws."""
     return tuple(check_integer(n, "size") for n in (size if isinstance(size, tuple) else (size,)))
 
 
-def _not_nan(x: ArrayLike) -> Array:
+def check_points(x: ArrayLike) -> Array:
     values = as_floats(x, "x")
     if np.isnan(values).any():
         raise InputError("x holds NaN")

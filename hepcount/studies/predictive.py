@@ -63,7 +63,7 @@ def predictive_significance(hypotheses: Hypotheses, mu: float, stage: str, optio
     ]
     sums = [_summed(hypotheses, test, options.executor) for test in tests]
     run: ToyRun[Tally] = start_run(likelihood, options.seed, PREDICTIVE, poi.name, mu, stage)
-    run = run.inheriting(hypotheses.warnings_at(0.0, *[mu] * (stage == "post-fit")))
+    run = run.inheriting(hypotheses.warnings_at(0.0, mu) if stage == "post-fit" else hypotheses.warnings_at(0.0))
     for test, summed in zip(tests, sums, strict=True):
         run = run if summed else run.added((test.key, tally) for tally in _toys(hypotheses, test, options))
     if not any(sums):
@@ -71,8 +71,11 @@ def predictive_significance(hypotheses: Hypotheses, mu: float, stage: str, optio
 
     tails = [summed or tail_of(run.tallies[test.key], test.key[1]) for test, summed in zip(tests, sums, strict=True)]
     ways = [_describe(summed, run.fitted) for summed in sums]
-    method = f"prior-predictive p-value: {ways[0]}" + f"; expected: {ways[1]}" * (ways[0] != ways[1])
-    method += "; free factors at their background-only fit" * tests[0].predictive.has_free_factors
+    method = f"prior-predictive p-value: {ways[0]}"
+    if ways[0] != ways[1]:
+        method += f"; expected: {ways[1]}"
+    if tests[0].predictive.has_free_factors:
+        method += "; free factors at their background-only fit"
     warnings = run.inherited + failure_warnings(run.failed, run.fitted)
     return from_tails(tails, mu, stage, method, warnings, hypotheses.description)
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import hepcount as hc
 from hepcount.distributions.gamma import Gamma, gamma_with_auxiliary
 from hepcount.errors import InputError
 
@@ -166,3 +167,27 @@ def test_mode_and_quantiles_give_back_random_gammas():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (hc.Gamma(shape=3, rate=2), stats.gamma(3, scale=0.5)),
+        (hc.Gamma(shape=1e6, rate=2), stats.gamma(1e6, scale=0.5)),
+        (hc.GammaMixture([hc.Gamma(shape=3, rate=2)]), stats.gamma(3, scale=0.5)),
+        (hc.Beta(3, 40), stats.beta(3, 40)),
+    ],
+)
+def test_upper_tails_keep_their_digits(ours, theirs):
+    tails = np.array([0.9, 1e-3, 1e-25])
+    assert ours.sf(theirs.isf(tails)) == pytest.approx(tails, rel=1e-7, abs=0)
+    assert ours.lower_limit(0.9) == pytest.approx(theirs.ppf(0.1))
+
+
+def test_lower_limit_and_log_density_of_a_posterior():
+    # Under a flat prior, mu + b follows Ga(n + 1), cut at b.
+    posterior, total = hc.Fitter(hc.Channel("a", 17, signal=1, background=10.75)).fit("flat").posterior, stats.gamma(18)
+    assert posterior.lower_limit(0.9) == pytest.approx(total.isf(0.9 * total.sf(10.75)) - 10.75)
+    assert posterior.lower_limit(0.9) == pytest.approx(2.5031, abs=1e-4)
+    assert posterior.sf(9) == pytest.approx(total.sf(19.75) / total.sf(10.75))
+    assert posterior.logpdf([-1, 9]) == pytest.approx([-np.inf, total.logpdf(19.75) - total.logsf(10.75)])

@@ -33,7 +33,7 @@ _CUBIC = np.linalg.inv(np.vander(np.arange(4.0)))
 _Means = Callable[[Array], Array]
 
 
-class Source(NamedTuple):
+class GammaSource(NamedTuple):
     """One uncertain background of a bin, in events: a mixture of Gammas, most often of a single one."""
 
     parameter: int
@@ -58,7 +58,7 @@ class Background:
     """The background of one bin."""
 
     known: float
-    sources: tuple[Source, ...]
+    sources: tuple[GammaSource, ...]
 
     @cached_property
     def variants(self) -> list[tuple[float, Array, Array]]:
@@ -72,7 +72,7 @@ class Background:
                 found.append((float(np.log(weights).sum()), shapes, rates))
         return found
 
-    def without(self, source: Source) -> Background:
+    def without(self, source: GammaSource) -> Background:
         return replace(self, sources=tuple(other for other in self.sources if other is not source))
 
     @cached_property
@@ -155,7 +155,7 @@ class _Group(NamedTuple):
 class IndependentBins:
     """Bins that expect ``mu * signal + known``, which may be negative, and their own `sources`."""
 
-    def __init__(self, signal: Array, known: Array, sources: dict[int, list[Source]]) -> None:
+    def __init__(self, signal: Array, known: Array, sources: dict[int, list[GammaSource]]) -> None:
         self.signal, self.known, self.sources = signal, known, sources
         self.mean, self.variance = known.copy(), np.zeros(len(known))
         self._mixed: list[int] = []

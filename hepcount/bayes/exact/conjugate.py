@@ -10,7 +10,7 @@ import numpy as np
 
 from hepcount._numerics.logarithms import log_rising
 from hepcount._util.arrays import Array
-from hepcount.bayes.exact.backgrounds import IndependentBins, Source
+from hepcount.bayes.exact.backgrounds import GammaSource, IndependentBins
 from hepcount.bayes.exact.counts import log_poisson
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
@@ -159,17 +159,17 @@ def own_gammas(likelihood: Likelihood, rows: Array, centre: Array) -> Independen
     return IndependentBins(np.ones(bins), np.zeros(bins), _sources(likelihood, np.where(is_own, slopes[:, 0], 0.0)))
 
 
-def _sources(likelihood: Likelihood, units: Array) -> dict[int, list[Source]]:
+def _sources(likelihood: Likelihood, units: Array) -> dict[int, list[GammaSource]]:
     parameters, index = likelihood.parameters, np.flatnonzero(units)
-    sources: dict[int, list[Source]] = {}
+    sources: dict[int, list[GammaSource]] = {}
     columns = (index, likelihood.yields.only_bin[index], units[index], parameters.prior_shape[index])
     for position, where, unit, shape in zip(*(column.tolist() for column in columns), strict=True):
         member = parameters.members[position]
         if member.mixture is None:
-            source = Source(position, unit, (1.0,), (shape,), (member.rate / unit,))
+            source = GammaSource(position, unit, (1.0,), (shape,), (member.rate / unit,))
         else:
             parts = member.mixture.components
             shapes, rates = tuple(part.shape for part in parts), tuple(part.rate / unit for part in parts)
-            source = Source(position, unit, tuple(member.mixture.weights), shapes, rates)
+            source = GammaSource(position, unit, tuple(member.mixture.weights), shapes, rates)
         sources.setdefault(where, []).append(source)
     return sources

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from hepcount._numerics.gamma_functions import gamma_logpdf
 from hepcount._numerics.quadrature import LogDensity
 from hepcount._util.arrays import Array, batches, random_stream
-from hepcount.bayes.exact.backgrounds import Background, Source
+from hepcount.bayes.exact.backgrounds import Background, GammaSource
 from hepcount.bayes.exact.conjugate import Conjugate
 from hepcount.bayes.exact.source_draws import draw_lone_gamma, draw_sources, needs_splitting
 from hepcount.bayes.inference import GROUPS, Draws, Inference
@@ -25,14 +25,15 @@ from hepcount.likelihood.quantities import Quantity, values_of
 from hepcount.model.modifiers import Formula
 from hepcount.optimize.best_fit import ObservedFits
 
-#: Sharing out every event takes too long beyond this many.
+#: Exact draws assign each event to a source. Beyond this many events, Markov chains are quicker.
 _MAX_EVENTS_DRAWN = 20_000
 #: Quantiles of mu that carry the prior's error over to a yield.
 _ERROR_POINTS = 200
-#: Draws that carry it over to any other quantity.
+#: Draws that carry the prior's error over to any other quantity.
 _ERROR_DRAWS = 2000
 #: A deficit with less posterior probability than this is never drawn.
 _NEVER = 1e-13
+#: Cuts of the quadrature over mu, in widths of a bin's Poisson term from its peak.
 _STEPS = np.array([-9, -6, -3, 0, 3, 6, 10, 20])
 
 
@@ -122,13 +123,13 @@ class ExactInference(Inference):
         x[self.model.poi.index] = 1.0
         return np.asarray(x)
 
-    def _source_of(self, parameter: int) -> tuple[int, Background, Source]:
+    def _source_of(self, parameter: int) -> tuple[int, Background, GammaSource]:
         index = int(self.likelihood.yields.only_bin[parameter])
         background = self.model.bins.background(index)
         return index, background, next(source for source in background.sources if source.parameter == parameter)
 
 
-def source_posterior(source: Source, log_likelihood: LogDensity, hints: list[float]) -> Density:
+def source_posterior(source: GammaSource, log_likelihood: LogDensity, hints: list[float]) -> Density:
     """A background's posterior in its parameter's units, from the likelihood of its size in events."""
     parts = list(zip(source.weights, source.shapes, source.rates, strict=True))
 

@@ -19,11 +19,11 @@ from hepcount.bayes.exact.independent import ExactInference
 from hepcount.bayes.inference import draw_categories
 from hepcount.bayes.priors import Prior
 
-#: The nodes, which leave about 1e-9 of the integral out, reach to exp(-_DEPTH) of the peak.
+#: The trapezoid rule has this many nodes, out to where the integrand is exp(-_DEPTH) of its peak: good to 1e-9.
 _NODES, _DEPTH = 201, 30.0
 #: The peak only centres the nodes, so a slope this small is near enough.
 _PEAK_SLOPE = 1e-3
-#: The logarithm of a distance that counts as none; what lies below is the power law of the Gamma's edge.
+#: Below exp(_LOWEST) the Gamma's distance from its least value underflows, and its power law is used.
 _LOWEST = -600.0
 
 

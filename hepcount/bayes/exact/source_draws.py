@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.exact.backgrounds import Background, Source
+from hepcount.bayes.exact.backgrounds import Background, GammaSource
 from hepcount.bayes.exact.counts import log_table
 from hepcount.bayes.inference import draw_categories
 
 
-def needs_splitting(sources: list[Source]) -> bool:
+def needs_splitting(sources: list[GammaSource]) -> bool:
     """Whether drawing them shares out the events, which takes time in proportion to the count."""
     return len(sources) > 1 or len(sources[0].weights) > 1
 
@@ -29,7 +29,7 @@ def draw_sources(x: Array, background: Background, events: Array, extra: Array, 
 
 
 def _draw_share(
-    source: Source, rest: Background, events: Array, extra: Array, rng: np.random.Generator
+    source: GammaSource, rest: Background, events: Array, extra: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Which of its Gammas a source follows, and how many of the events are its own."""
     size = int(events.max()) + 1

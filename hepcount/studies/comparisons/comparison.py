@@ -18,7 +18,7 @@ from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.priors import NAMED_PRIORS, PriorLike
 from hepcount.distributions.interval import Interval
 from hepcount.distributions.tabulated import Tabulated
-from hepcount.distributions.univariate import Distribution
+from hepcount.distributions.univariate import Distribution, check_kind
 from hepcount.errors import FitError, HepcountError, InputError
 from hepcount.frequentist.cls import cls_limit
 from hepcount.frequentist.feldman_cousins import feldman_cousins
@@ -114,7 +114,8 @@ class Comparison(Subject, Record, Drawable):
         widths = [one.interval.upper - one.interval.lower for one in self.answers.values() if one.interval is not None]
         scale = min((width / 2 for width in widths if 0 < width < math.inf), default=None)
         rows = [
-            (name + " (SEE WARNING)" * bool(one.warnings), *_cells(one, scale)) for name, one in self.answers.items()
+            (f"{name} (SEE WARNING)" if one.warnings else name, *_cells(one, scale))
+            for name, one in self.answers.items()
         ]
         header = ("", "estimate", f"{format_level(self.cl)} interval", f"{format_level(self.limit_cl)} upper limit")
         notes = [f"{name}: {answer.method}." for name, answer in self.answers.items()]
@@ -145,6 +146,8 @@ class Question(NamedTuple):
     hypotheses: Hypotheses
     levels: Levels
     sampling: Sampling
+    #: Of the credible intervals.
+    kind: str = "central"
 
 
 def compare(
@@ -155,6 +158,7 @@ def compare(
     options: ToyOptions,
 ) -> Comparison:
     listed = list(methods) if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]
+    check_kind(question.kind)
     if not listed:
         raise InputError("compare needs at least one method")
     names = [check_choice(one, NAMED_PRIORS + FREQUENTIST_METHODS, "method") for one in listed if isinstance(one, str)]
@@ -223,9 +227,9 @@ def _bayesian(model: BayesianModel, prior: PriorLike, question: Question) -> Ans
     posterior = posterior_of(inference, question.hypotheses.poi, question.sampling.seed)
     return Answer(
         half=BAYESIAN,
-        method=f"{posterior.method} posterior, {inference.prior.description}; mean and central interval",
+        method=f"{posterior.method} posterior, {inference.prior.description}; mean and {question.kind} interval",
         estimate=posterior.mean(),
-        interval=posterior._interval(cl),
+        interval=posterior._interval(cl, question.kind),
         upper_limit=posterior.upper_limit(limit_cl),
         upper_limit_error=posterior.upper_limit_error(limit_cl),
         warnings=distinct(model.likelihood.warnings, inference.warnings, posterior._region_warnings(cl)),

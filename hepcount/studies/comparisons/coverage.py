@@ -6,10 +6,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtri
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_choice
@@ -18,14 +21,21 @@ from hepcount._util.options import Levels
 from hepcount._util.parallel import run_tasks
 from hepcount._util.tables import Cell, Measurement, Number, Table, format_level
 from hepcount.bayes.engines import BayesianModel
-from hepcount.bayes.repeated import priors_for_toys
+from hepcount.bayes.priors import PriorLike
+from hepcount.bayes.repeated import posterior_quantiles, priors_for_toys
+from hepcount.distributions.univariate import check_kind
 from hepcount.errors import InputError, WarningText
+from hepcount.frequentist.asymptotics import observed_limits
 from hepcount.frequentist.hypotheses import Hypotheses
 from hepcount.frequentist.toys.records import ToyRecord
 from hepcount.frequentist.toys.runs import ToyRun, start_run
+from hepcount.frequentist.unified import unified_interval
 from hepcount.likelihood.interest import ParameterOfInterest
-from hepcount.likelihood.toys import Outcomes
-from hepcount.studies.comparisons.coverage_tally import QUANTITIES, Analyses, CoverageTally, tally_batch
+from hepcount.likelihood.likelihood import Data
+from hepcount.likelihood.toys import Outcomes, ToyBatch
+from hepcount.optimize.crossing import find_crossing
+from hepcount.optimize.fit import Effort, fit
+from hepcount.optimize.minimum import Minimum
 from hepcount.studies.comparisons.posteriors import Priors, name_priors, prior_digest, said_of
 from hepcount.studies.comparisons.repetitions import (
     Repetitions,
@@ -39,7 +49,60 @@ from hepcount.studies.comparisons.repetitions import (
 )
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
-FREQUENTIST_METHODS = ("profile", "cls", "feldman_cousins")
+COVERED_METHODS = ("profile", "cls", "feldman_cousins")
+#: What is averaged over the repetitions, in the order of a tally's sums. The first two are shares.
+QUANTITIES = ("interval", "limit", "mean_length", "mean_limit")
+#: The shortest interval is interpolated between those that leave these shares of the rest below them.
+_TAIL_SHARES = np.sin(np.linspace(0.03, np.pi / 2 - 0.03, 21)) ** 2
+#: With whole counts an end can equal the truth, and rounding must not decide whether it covers. In rough widths.
+_SLACK = 1e-6
+#: In standard deviations. A level of exactly one half would leave nothing to search for.
+_CROSSING_TOLERANCE, _LEAST_Z = 1e-6, 1e-4
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CoverageTally:
+    """One method at one truth. Toys have a weight of one each, and outcomes of an exact sum their probability."""
+
+    is_exact: bool
+    #: The weight of the repetitions in the sums. The `improper` ones are among them, and the `lost` ones are not.
+    counted: float
+    improper: float
+    lost: float
+    sums: Array
+    squares: Array
+    warned: ToyWarnings = field(default_factory=ToyWarnings)
+
+    def __add__(self, other: CoverageTally) -> CoverageTally:
+        return CoverageTally(
+            is_exact=self.is_exact,
+            counted=self.counted + other.counted,
+            improper=self.improper + other.improper,
+            lost=self.lost + other.lost,
+            sums=self.sums + other.sums,
+            squares=self.squares + other.squares,
+            warned=self.warned + other.warned,
+        )
+
+    @property
+    def fitted(self) -> int:
+        return 0 if self.is_exact else round(self.counted - self.improper)
+
+    @property
+    def failed(self) -> int:
+        return 0 if self.is_exact else round(self.lost + self.improper)
+
+    def means(self) -> tuple[Array, Array]:
+        """Of each of `QUANTITIES`, with its Monte Carlo error; NaN if no repetition gave an answer."""
+        if not self.counted:
+            return np.full(len(QUANTITIES), np.nan), np.zeros(len(QUANTITIES))
+        means = self.sums / self.counted
+        with np.errstate(invalid="ignore"):
+            variances = np.where(np.isfinite(means), np.maximum(self.squares / self.counted - means**2, 0), np.inf)
+        # Half an event more on either side keeps a binomial error above zero.
+        smoothed = (self.sums[:2] + 0.5) / (self.counted + 1)
+        variances[:2] = smoothed * (1 - smoothed)
+        return means, np.zeros(len(means)) if self.is_exact else np.sqrt(variances / self.counted)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,6 +155,8 @@ class Coverage(ToyRecord, Drawable):
         The levels of the intervals and of the upper limits.
     stage
         Whether the true nuisance parameters are nominal ("pre-fit") or fitted to the data ("post-fit").
+    kind
+        That of the credible intervals: "central" or "shortest".
     toys
         The number at each true value; zero where the outcomes were summed exactly.
     failed_toys
@@ -104,6 +169,7 @@ class Coverage(ToyRecord, Drawable):
     limit_cl: float
     stage: str
     toys: Array  # type: ignore[assignment]
+    kind: str = "central"
     #: The keys are the places of the true value and of the method.
     _run: ToyRun[CoverageTally] | None = None
 
@@ -152,7 +218,8 @@ class Coverage(ToyRecord, Drawable):
         ]
         interval, limit = f"{format_level(self.cl)} interval", f"{format_level(self.limit_cl)} limit"
         header = (f"true {self._shown_name}", "method", interval, "mean length", limit, "mean limit")
-        return Table("Coverage", header, rows, self._notes())
+        title = "Coverage" if self.kind == "central" else "Coverage, with the shortest credible intervals"
+        return Table(title, header, rows, self._notes())
 
 
 class Methods(NamedTuple):
@@ -160,6 +227,21 @@ class Methods(NamedTuple):
 
     priors: Priors
     methods: str | Sequence[str] | None
+    #: Of the credible intervals.
+    kind: str = "central"
+
+
+class Analyses(NamedTuple):
+    """What is run on each repetition. `from_zero` is `poi` with its range cut at zero, which CLs needs."""
+
+    poi: ParameterOfInterest
+    from_zero: ParameterOfInterest
+    priors: Sequence[PriorLike]
+    #: The place of `poi` among the parameters of interest.
+    place: int
+    methods: Sequence[str]
+    levels: Levels
+    kind: str
 
 
 def coverage(
@@ -177,7 +259,7 @@ def coverage(
         raise InputError("coverage needs at least one prior or method, each under a name of its own")
     from_zero = hypotheses.from_zero.poi if "cls" in methods else poi
     place, made = place_among_pois(model, poi) if priors else 0, priors_for_toys(model, priors, options.executor)
-    analyses = Analyses(poi, from_zero, made, place, methods, levels)
+    analyses = Analyses(poi, from_zero, made, place, methods, levels, check_kind(studied.kind))
     jobs = [
         (i, batch, partial(tally_batch, batch, value, analyses))
         for i, value in enumerate(mu.tolist())
@@ -185,6 +267,8 @@ def coverage(
     ]
     exact = tuple(dict.fromkeys(i for i, batch, _ in jobs if isinstance(batch, Outcomes)))
     settings = (poi.name, *mu.tolist(), *named, *(prior_digest(model, one) for one in priors), *methods, *levels, stage)
+    if studied.kind != "central":
+        settings += (studied.kind,)
     run: ToyRun[CoverageTally] = start_run(likelihood, options.seed, "coverage", *settings, exact)
     tallies = run_tasks([task for *_, task in jobs], options.executor, "coverage", shared=[likelihood, analyses])
     run = run.added(
@@ -193,7 +277,9 @@ def coverage(
     run = run.inheriting(truth_warnings(hypotheses, stage, *mu))
     approaches = dict.fromkeys(named, BAYESIAN) | dict.fromkeys(methods, FREQUENTIST)
     fields = _from_run(run, approaches, mu, stage)
-    return Coverage(mu=frozen(mu), stage=stage, **levels._asdict(), **fields, **hypotheses.description)
+    return Coverage(
+        mu=frozen(mu), stage=stage, kind=studied.kind, **levels._asdict(), **fields, **hypotheses.description
+    )
 
 
 def _check_truths(mu_values: ArrayLike, poi: ParameterOfInterest) -> Array:
@@ -210,9 +296,9 @@ def _check_methods(hypotheses: Hypotheses, methods: str | Sequence[str] | None) 
     has_table = hypotheses.lone_bin is not None and (poi.lower, poi.upper) == (0, math.inf)
     if methods is None:
         has_cls = poi.lower <= 0 < poi.upper and hypotheses.is_allowed(0.0)
-        return ("profile", *["cls"] * has_cls, *["feldman_cousins"] * has_table)
+        return tuple(compress(COVERED_METHODS, (True, has_cls, has_table)))
     listed = [methods] if isinstance(methods, str) else methods
-    checked = tuple(dict.fromkeys(check_choice(method, FREQUENTIST_METHODS, "frequentist method") for method in listed))
+    checked = tuple(dict.fromkeys(check_choice(method, COVERED_METHODS, "frequentist method") for method in listed))
     if "feldman_cousins" in checked and not has_table:
         raise InputError(
             "the coverage of Feldman-Cousins intervals is available only for one bin with a known background and a "
@@ -225,8 +311,9 @@ def _from_run(run: ToyRun[CoverageTally], approaches: Mapping[str, str], mu: Arr
     """The fields that follow from the tallies."""
     by_method = {name: [run.tallies[i, j] for i in range(len(mu))] for j, name in enumerate(approaches)}
     toys = frozen([tally.fitted + tally.failed for tally in next(iter(by_method.values()))], int)
-    ways = ["an exact sum over the counts"] * (not toys.all())
-    ways += [f"{toys.max():,} toys at each true value, with Monte Carlo errors"] * bool(toys.any())
+    ways = [] if toys.all() else ["an exact sum over the counts"]
+    if toys.any():
+        ways.append(f"{toys.max():,} toys at each true value, with Monte Carlo errors")
     own = [said_of(name, text) for name, tallies in by_method.items() for text in _failure_warnings(tallies, mu)]
     return {
         "curves": {name: _curve(name, approaches[name], tallies) for name, tallies in by_method.items()},
@@ -256,8 +343,117 @@ def _failure_warnings(tallies: Sequence[CoverageTally], mu: Array) -> Iterator[W
         shares = [Share(getattr(one, reason), one.counted + one.lost, one.is_exact) for one in tallies]
         worst = int(np.argmax([share.part / share.whole for share in shares]))
         places = sum(bool(warnings_of(share)) for share in shares)
-        place = f"at a true value of {mu[worst]:g}" + f" (the worst of {places})" * (places > 1)
+        place = f"at a true value of {mu[worst]:g}" + (f" (the worst of {places})" if places > 1 else "")
         yield from (warning.prefixed(place) for warning in warnings_of(shares[worst]))
     # An exact sum has a weight of one at each true value, so toys are weighed likewise.
     shares_warned = (one.warned.scaled(1 / (one.counted + one.lost)) for one in tallies)
     yield from sum(shares_warned, ToyWarnings()).told(len(tallies))
+
+
+def tally_batch(batch: Outcomes | ToyBatch, mu: float, analyses: Analyses) -> list[CoverageTally]:
+    """A tally for each prior, and then for each frequentist method."""
+    (data, probability), poi, levels = batch.generate(), analyses.poi, analyses.levels
+    weights, is_exact = np.ones(data.size) if probability is None else probability, probability is not None
+    tallies = []
+    if analyses.priors:
+        below = (1 - levels.cl) * (_TAIL_SHARES if analyses.kind == "shortest" else np.array([0.5]))
+        tails = np.concatenate([below, below + levels.cl, [levels.limit_cl]])
+        model = BayesianModel.of(poi.likelihood)
+        found = posterior_quantiles(model, data, analyses.priors, tails, batch.seed, analyses.place)
+        for quantiles, warnings in zip(*found, strict=True):
+            ends = _shortest_ends(quantiles, poi) if analyses.kind == "shortest" else quantiles
+            tally = _tally(_judge(ends, mu, poi), np.isinf(ends).any(axis=0), weights, is_exact=is_exact)
+            tallies.append(replace(tally, warned=ToyWarnings.of(warnings, weights)))
+    for scores in _frequentist_scores(data, mu, analyses):
+        tallies.append(_tally(scores, np.zeros(data.size, dtype=bool), weights, is_exact=is_exact))
+    return tallies
+
+
+def _shortest_ends(quantiles: Array, poi: ParameterOfInterest) -> Array:
+    """Lower ends, upper ends and limits (3, N), from the ends of the intervals at `_TAIL_SHARES`, and the limits."""
+    ends, is_known = quantiles[[0, -2, -1]], np.isfinite(quantiles).all(axis=0)
+    count, columns = len(_TAIL_SHARES), np.arange(is_known.sum())
+    candidates = quantiles[:-1, is_known].reshape(2, count, -1)
+    fine = CubicSpline(np.arange(count), candidates, axis=1)(np.linspace(0, count - 1, 40 * count))
+    best = np.argmin(fine[1] - fine[0], axis=0)
+    lower, upper = fine[:, best, columns]
+    # The outermost candidates stand for intervals that touch a limit, and are moved onto it.
+    gaps = np.where(best == 0, poi.lower - lower, np.where(best == fine.shape[1] - 1, poi.upper - upper, 0.0))
+    gaps[np.abs(gaps) > 0.01 * (upper - lower)] = 0.0
+    ends[:2, is_known] = np.where(gaps < 0, poi.lower, lower + gaps), np.where(gaps > 0, poi.upper, upper + gaps)
+    return np.asarray(ends)
+
+
+def _judge(ends: Array, mu: float, poi: ParameterOfInterest) -> Array:
+    """`QUANTITIES` (4, N) from the lower ends, upper ends and limits (3, N); NaN where those are."""
+    lower, upper, limit = ends
+    slack = _SLACK * poi.scale * (poi.lower < mu < poi.upper)
+    length = np.where(np.isinf(upper), np.inf, upper - np.where(np.isinf(upper), 0, lower))
+    scores = np.array([(lower <= mu + slack) & (mu - slack <= upper), mu - slack <= limit, length, limit])
+    return np.where(np.isnan(ends).any(axis=0), np.nan, scores)
+
+
+def _tally(scores: Array, is_improper: Array, weights: Array, *, is_exact: bool) -> CoverageTally:
+    """An improper posterior has no quantiles, so its infinite limit covers nothing."""
+    scores = np.where(is_improper, np.array([0, 0, np.inf, np.inf])[:, None], scores)
+    is_counted = ~np.isnan(scores).any(axis=0)
+    kept, counted = scores[:, is_counted], weights[is_counted]
+    return CoverageTally(
+        is_exact=is_exact,
+        counted=float(counted.sum()),
+        improper=float(weights[is_improper].sum()),
+        lost=float(weights[~is_counted].sum()),
+        sums=(kept * counted).sum(axis=1),
+        squares=(kept**2 * counted).sum(axis=1),
+    )
+
+
+def _frequentist_scores(data: Data, mu: float, analyses: Analyses) -> list[Array]:
+    poi, levels, scores, best_fits = analyses.poi, analyses.levels, [], dict[int, Minimum]()
+
+    def best_fit(tested: ParameterOfInterest) -> Minimum:
+        if id(tested) not in best_fits:
+            effort = Effort.RESCUED if tested.is_linear else Effort.THOROUGH
+            best_fits[id(tested)] = fit(tested.likelihood, data, effort=effort)
+        return best_fits[id(tested)]
+
+    for method in analyses.methods:
+        if method == "profile":
+            scores.append(_profile_scores(data, best_fit(poi), mu, poi, levels))
+        elif method == "cls":
+            best = best_fit(analyses.from_zero)
+            limit, converged = observed_limits(analyses.from_zero, data, best, levels.limit_cl)
+            ends = np.where(converged & best.converged, [np.zeros(data.size), limit, limit], np.nan)
+            scores.append(_judge(ends, mu, poi))
+        else:
+            scores.append(_judge(_unified_ends(data, poi, levels), mu, poi))
+    return scores
+
+
+def _profile_scores(data: Data, best: Minimum, mu: float, poi: ParameterOfInterest, levels: Levels) -> Array:
+    two_sided, one_sided = -ndtri((1 - levels.cl) / 2), ndtri(levels.limit_cl)
+    goals = (two_sided, -1), (two_sided, 1), (max(abs(one_sided), _LEAST_Z), 1 if one_sided >= 0 else -1)
+    found = [
+        find_crossing(poi.likelihood, data, best, poi.index, z, side, tolerance=_CROSSING_TOLERANCE)
+        for z, side in goals
+    ]
+    scores = _judge(np.array([np.where(end.converged & best.converged, end.value, np.nan) for end in found]), mu, poi)
+    if not poi.is_linear:
+        # The truth may lie in another piece of the confidence region than the best fit does.
+        at_truth = fit(poi.likelihood, data, fix={poi.index: mu}, effort=Effort.THOROUGH)
+        thresholds = np.array([two_sided, max(one_sided, 0.0)])[:, None] ** 2
+        scores[:2] = np.maximum(scores[:2], 2 * (at_truth.value - best.value) < thresholds)
+    return scores
+
+
+def _unified_ends(data: Data, poi: ParameterOfInterest, levels: Levels) -> Array:
+    index = int(np.flatnonzero(poi.signal)[0])
+    counts, place = np.unique(data.counts[index], return_inverse=True)
+    background = float(poi.background[index])
+    table = np.array(
+        [
+            (*unified_interval(n, background, levels.cl), unified_interval(n, background, levels.limit_cl)[1])
+            for n in counts
+        ]
+    )
+    return np.asarray(table[place].T / poi.signal[index])

@@ -104,7 +104,9 @@ def expected_limit(
     priors = priors_for_toys(model, [prior], options.executor)
     tasks = [partial(_limits, batch, priors, cl, place) for batch in batches]
     found = reduce(add, run_tasks(tasks, options.executor, "expected limit", shared=[likelihood]))
-    inherited = distinct(hypotheses.warnings_at(*[0.0] * (stage == "post-fit")), observed.warnings)
+    inherited = distinct(
+        hypotheses.warnings_at(0.0) if stage == "post-fit" else hypotheses.warnings_at(), observed.warnings
+    )
     record = ExpectedLimit(
         cl=cl,
         prior=observed.prior.description,

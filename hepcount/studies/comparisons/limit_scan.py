@@ -135,14 +135,16 @@ class LimitScan(Subject, Record, Drawable):
         points = self.values.reshape(len(self.values), -1)
         limits = np.vstack([self.bayesian, self.observed, self.expected])
         errors = np.vstack([self.bayesian_error, self.observed_error, self.expected_errors])
-        names = [name + " (Asimov data)" * self.is_asimov for name in ("Bayesian", "CLs")] + list(BAND_LABELS)
+        names = [f"{name} (Asimov data)" if self.is_asimov else name for name in ("Bayesian", "CLs")] + list(
+            BAND_LABELS
+        )
         shown = np.flatnonzero(~np.isnan(limits).all(axis=1))
         rows: list[list[Cell]] = [
             [*map(_key_cell, point), *(_limit_cell(limits[row, i], errors[row, i]) for row in shown)]
             for i, point in enumerate(points.tolist())
         ]
         header = ["hypothesis"] if points.shape[1] == 1 else ["first number", "second number"]
-        band = f", with the {self.stage} CLs band" * bool(shown.max(initial=0))
+        band = f", with the {self.stage} CLs band" if shown.max(initial=0) else ""
         title = f"{format_level(self.cl)} upper limits on {self._shown_name}{band}"
         return Table(title, header + [names[row] for row in shown], rows, [*self._notes(), *self._data_notes()])
 
@@ -202,7 +204,7 @@ def _gathered(unordered: Sequence[_Limits]) -> dict[str, Any]:
         "expected": frozen(limits[2:]),
         "expected_errors": frozen(errors[2:]),
         "prior": priors,
-        "method": ". ".join([f"Bayesian: {priors}"] * bool(priors) + [f"CLs: {methods}"] * bool(methods)),
+        "method": ". ".join(f"{name}: {text}" for name, text in (("Bayesian", priors), ("CLs", methods)) if text),
         "is_asimov": any(part.is_asimov for part in parts),
         "warnings": (*_mixed_data_warnings(parts), *_placed_warnings(parts)),
         "warnings_by_hypothesis": tuple(part.warnings for part in parts),
@@ -213,7 +215,7 @@ def _gathered(unordered: Sequence[_Limits]) -> dict[str, Any]:
 def _mixed_data_warnings(parts: Sequence[_Limits]) -> list[WarningText]:
     with_asimov = [_name(part.point) for part in parts if part.is_asimov]
     text = f"the hypotheses {_listed(with_asimov)} have Asimov data and the others real data; all are named Asimov"
-    return [WarningText("mixed-data", text)] * (0 < len(with_asimov) < len(parts))
+    return [WarningText("mixed-data", text)] if 0 < len(with_asimov) < len(parts) else []
 
 
 def _placed_warnings(parts: Sequence[_Limits]) -> list[WarningText]:
@@ -230,7 +232,8 @@ def _placed_warnings(parts: Sequence[_Limits]) -> list[WarningText]:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+    listed, hidden = ", ".join(names[:_MOST_LISTED]), len(names) - _MOST_LISTED
+    return f"{listed} and {hidden} more" if hidden > 0 else listed
 
 
 def _one_hypothesis(
@@ -260,7 +263,7 @@ def _limits_of(point: tuple[float, ...], model: BayesianModel, hypotheses: Hypot
         else:
             posterior = posterior_of(inference, hypotheses.poi, options.sampling.seed)
             limits[0], errors[0] = posterior.upper_limit(options.cl), posterior.upper_limit_error(options.cl)
-            prior = inference.prior.description + ", below zero too" * (hypotheses.poi.lower < 0)
+            prior = inference.prior.description + (", below zero too" if hypotheses.poi.lower < 0 else "")
             warnings += inference.warnings
     if FREQUENTIST in options.approaches:
         try:

@@ -21,9 +21,9 @@ from hepcount.likelihood.toys import Outcomes, ToyBatch, all_outcomes, toy_batch
 
 #: An exact sum warns of outcomes without an answer if they are more probable than this.
 _NOTICEABLE = 1e-7
-#: A batch holds at most this many counts, unless it would have fewer data sets than the second number.
+#: A batch holds at most _MOST_COUNTS counts in all, but at least _SMALLEST_BATCH data sets.
 _MOST_COUNTS, _SMALLEST_BATCH = 20_000, 4
-#: And, if it is sampled, this many parameters, whose draws take 50 MB.
+#: A sampled batch holds at most this many parameters in all, whose draws take 50 MB.
 _MOST_PARAMETERS = 5000
 
 
@@ -125,8 +125,10 @@ def lost_warnings(lost: Share) -> tuple[WarningText, ...]:
     """For repetitions whose fit or Markov chains did not converge."""
     if not lost.is_exact:
         return failure_warnings(round(lost.part), round(lost.whole - lost.part))
+    if lost.part <= _NOTICEABLE * lost.whole:
+        return ()
     text = f"outcomes with a probability of {lost.part / lost.whole:.1g} could not be fitted and are not counted"
-    return (WarningText("failed-toys", text),) * (lost.part > _NOTICEABLE * lost.whole)
+    return (WarningText("failed-toys", text),)
 
 
 def improper_warnings(improper: Share) -> tuple[WarningText, ...]:
@@ -136,4 +138,4 @@ def improper_warnings(improper: Share) -> tuple[WarningText, ...]:
         f"{which} have an improper posterior, whose limit is infinite and which never counts as covering; "
         "use a prior that falls faster"
     )
-    return (WarningText("improper-toys", text),) * (part > 0)
+    return (WarningText("improper-toys", text),) if part > 0 else ()

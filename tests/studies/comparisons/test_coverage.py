@@ -119,3 +119,16 @@ def test_the_papers_three_channels_cover():
 def test_bad_options(mu, options, message):
     with pytest.raises(hc.InputError, match=message):
         three_bins().coverage(mu, **options)
+
+
+def test_shortest_intervals_against_one_fit_for_each_count():
+    mu, n = np.array([0.0, 0.7, 6.0]), np.arange(40)
+    study = one_channel(3, 3).coverage(mu, priors=["reference", "jeffreys"], methods=(), kind="shortest")
+    weights = stats.poisson.pmf(n, 3 + mu[:, None])
+    for name, curve in study.curves.items():
+        lower, upper = np.transpose([one_channel(k, 3).compare(name, kind="shortest")[name].interval for k in n])
+        covers = (lower <= mu[:, None]) & (mu[:, None] <= upper)
+        assert curve.interval == pytest.approx((weights * covers).sum(axis=1), abs=1e-6)
+        assert curve.mean_length == pytest.approx(weights @ (upper - lower), rel=2e-3)
+    assert study["reference"].interval[0] > 0.5
+    assert "shortest" in str(study)

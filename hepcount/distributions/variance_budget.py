@@ -12,7 +12,7 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_covariance
 from hepcount._util.records import Storable
 from hepcount._util.tables import Printable, Table, format_measurement, format_number
-from hepcount.distributions.construction.inputs import check_labels, check_not_negative, read_entries
+from hepcount.distributions.inputs import check_labels, check_not_negative, read_entries
 from hepcount.errors import InputError
 
 

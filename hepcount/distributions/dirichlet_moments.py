@@ -10,8 +10,8 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_covariance, check_number
-from hepcount.distributions.construction.inputs import Bins, check_positive, read_entries
-from hepcount.distributions.construction.moments import MomentReport, compare_moments
+from hepcount.distributions.inputs import BinValues, check_positive, read_entries
+from hepcount.distributions.multivariate import MomentReport, compare_moments
 from hepcount.errors import InputError, warn
 
 #: Berger, Bernardo and Sun's overall objective prior shares this concentration out evenly.
@@ -20,7 +20,7 @@ _ROUNDING_OF_MEANS = 0.0101
 _MISS_THAT_WARNS = 0.1
 
 
-def match_moments(centres: Bins, stds: Any, variances: Any, cov: Any) -> tuple[Array, MomentReport]:
+def match_moments(centres: BinValues, stds: Any, variances: Any, cov: Any) -> tuple[Array, MomentReport]:
     """The concentrations for the means of all fractions, and how far they miss the spreads."""
     if abs(centres.values.sum() - 1) > _ROUNDING_OF_MEANS:
         raise InputError(
@@ -32,7 +32,7 @@ def match_moments(centres: Bins, stds: Any, variances: Any, cov: Any) -> tuple[A
     return total * fractions, report
 
 
-def complete_means(layout: Bins, means: Any, stds: Any) -> tuple[Array, MomentReport | None]:
+def complete_means(layout: BinValues, means: Any, stds: Any) -> tuple[Array, MomentReport | None]:
     """The concentrations for the means of some fractions, and how far they miss any `stds`."""
     size = layout.values.size
     known = _by_position(layout, means, "means")
@@ -47,12 +47,12 @@ def complete_means(layout: Bins, means: Any, stds: Any) -> tuple[Array, MomentRe
         widths = _by_position(layout, stds, "stds")
         if set(widths) != set(known):
             raise InputError("means and stds must name the same fractions")
-        centres = Bins(fractions[list(known)], tuple(layout.names()[i] for i in known))
+        centres = BinValues(fractions[list(known)], tuple(layout.names()[i] for i in known))
         total, report = _fit_total(centres, centres.values, np.array([widths[i] for i in known]) ** 2)
     return total * fractions, report
 
 
-def _read_spread(means: Bins, stds: Any, variances: Any, cov: Any) -> Array:
+def _read_spread(means: BinValues, stds: Any, variances: Any, cov: Any) -> Array:
     """The variances, or the covariance matrix if that was given."""
     if sum(one is not None for one in (stds, variances, cov)) != 1:
         raise InputError("give exactly one of stds, variances and cov")
@@ -65,7 +65,7 @@ def _read_spread(means: Bins, stds: Any, variances: Any, cov: Any) -> Array:
     return values if stds is None else values**2
 
 
-def _fit_total(means: Bins, fitted_means: Array, spread: Array) -> tuple[float, MomentReport]:
+def _fit_total(means: BinValues, fitted_means: Array, spread: Array) -> tuple[float, MomentReport]:
     """The summed concentration A, by least squares in the logarithms of the variances m (1 - m) / (A + 1)."""
     variances = np.diag(spread) if spread.ndim == 2 else spread
     widest = fitted_means * (1 - fitted_means)
@@ -85,7 +85,7 @@ def _fit_total(means: Bins, fitted_means: Array, spread: Array) -> tuple[float, 
     return total, report
 
 
-def _by_position(layout: Bins, values: Any, what: str) -> dict[int, float]:
+def _by_position(layout: BinValues, values: Any, what: str) -> dict[int, float]:
     if not isinstance(values, Mapping) or not values:
         raise InputError(f"{what} must map the index or label of each known fraction to a number, not {values!r:.80}")
     found = {
