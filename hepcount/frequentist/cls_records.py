@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
+from hepcount._util.drawable import Drawable
 from hepcount._util.records import not_stored
 from hepcount._util.tables import Measurement, Table, format_level
 from hepcount.frequentist.subject import Description, description_of
@@ -19,9 +19,6 @@ from hepcount.frequentist.toys.cls_runs import Curves, Use
 from hepcount.frequentist.toys.records import ToyRecord, toy_fields
 from hepcount.frequentist.toys.runs import ToyRun, failure_warnings
 from hepcount.frequentist.toys.statistics import Tally
-
-if TYPE_CHECKING:
-    from hepcount.plot._frame.canvas import AxesLike, Drawing
 
 BAND_LABELS = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 #: The band's toys extend the observed curve beyond this share of the values that were tested for it.
@@ -101,7 +98,7 @@ class CLsScan:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CLsLimit(Band):
+class CLsLimit(Band, Drawable):
     """Upper limits on the parameter: where CLs falls to 1 - `cl`. `Fitter.cls_limit` makes them.
 
     Attributes
@@ -116,6 +113,8 @@ class CLsLimit(Band):
     #: The end of the parameter's range.
     _upper: float = math.inf
 
+    _figure = "cls_scan"
+
     def scan(self) -> CLsScan:
         """CLs over the range of the limits.
 
@@ -127,23 +126,6 @@ class CLsLimit(Band):
         if self._scan is None:
             raise not_stored("its curves")
         return self._scan()
-
-    def plot(self, ax: AxesLike = None, **options: Any) -> Drawing:
-        """Draw CLs against the parameter, with its band.
-
-        Parameters
-        ----------
-        ax, **options
-            As for `hepcount.plot.cls_scan`.
-
-        Returns
-        -------
-        Drawing
-            The figure, its axes and what was drawn.
-        """
-        from hepcount import plot
-
-        return plot.cls_scan(self, ax=ax, **options)
 
     def _with_run(self, run: ToyRun[Tally]) -> CLsLimit:
         return limit_from_toys(run, self.cl, self.stage, self._upper, description_of(self))
