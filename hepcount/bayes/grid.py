@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hepcount._numerics.survey import LogDensity
+from hepcount._numerics.quadrature import LogDensity
 from hepcount._util.arrays import Array
 from hepcount.bayes.priors import Axis
 from hepcount.bayes.sampled_density import SampledDensity

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hepcount._numerics.survey import LogDensity
+from hepcount._numerics.quadrature import LogDensity
 from hepcount._util.arrays import Array
 from hepcount._util.blas import one_blas_thread
 from hepcount._util.parallel import Executor
