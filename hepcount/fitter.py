@@ -18,7 +18,7 @@ from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
 from hepcount.bayes.priors import NAMED_PRIORS, PriorLike
 from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
-from hepcount.errors import HepcountError, InputError
+from hepcount.errors import Advice, HepcountError, InputError
 from hepcount.frequentist.cls import METHODS, cls_limit, cls_test
 from hepcount.frequentist.cls_records import CLs, CLsLimit
 from hepcount.frequentist.feldman_cousins import FeldmanCousins, feldman_cousins
@@ -158,8 +158,8 @@ class Fitter(Printable):
         seed = check_seed(seed)
         if all(channel.observed is None for channel in self.channels):
             raise InputError(
-                "every channel is masked, which leaves nothing to fit; take expected counts with asimov(), or give "
-                f"a channel its data with Model.with_data: {suggest('', (channel.name for channel in self.channels))}"
+                f"every channel is masked, which leaves nothing to fit; {Advice.FILL_CHANNELS}: "
+                f"{suggest('', (channel.name for channel in self.channels))}"
             )
         inference = emit_warnings(self._bayes.infer(prior, seed, precision, likelihood, engine, executor))
         return fitted_result(Fitted(self._model, self._fits, inference, seed), self._profile)

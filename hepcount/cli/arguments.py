@@ -17,7 +17,8 @@ from hepcount.cli.output import FIGURE_FORMATS, TABLE_FORMATS
 from hepcount.errors import InputError
 from hepcount.io.saving import FORMATS
 from hepcount.model.keywords import FLOORS
-from hepcount.report.questions import BOTH
+from hepcount.report.studies import STUDIES
+from hepcount.results.result import BOTH
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 from hepcount.version import __version__
 
@@ -60,7 +61,10 @@ def make_parser() -> Parser:
         sub = subparsers.add_parser(
             name, help=what, description=f"{what[0].upper()}{what[1:]}.", usage=None if name == "demo" else usage
         )
-        sub.set_defaults(run=run)
+        sub.set_defaults(run=run, command=name)
+        for study in STUDIES:
+            if study.flag and name in study.commands:
+                sub.add_argument(f"--{study.flag[0]}", action="store_true", help=study.flag[1])
         return sub
 
     _report(command("report", commands.report, "all tables and figures, as one HTML page"))
@@ -92,14 +96,12 @@ def _report(parser: Parser) -> None:
 
 
 def _inspect(parser: Parser) -> None:
-    parser.add_argument("--templates", action="store_true", help="also the effect of each systematic on each process")
     _add_model(parser)
     _add_output(parser, has_json=False)
 
 
 def _fit(parser: Parser) -> None:
     _add_approach(parser, BOTH)
-    parser.add_argument("--compatibility", action="store_true", help="test that all parameters of interest are equal")
     _add_stage(parser, "post-fit", "Asimov data")
     _add(parser, _add_precision, _add_levels, _add_parameter, _add_seed, _add_model, _add_injection)
     _add(parser, _add_output, _add_log, _add_workers)
@@ -110,7 +112,6 @@ def _limit(parser: Parser) -> None:
     text = "level of the limits (default: 0.95)"
     parser.add_argument("--cl", dest="limit_cl", type=values.level, default=0.95, metavar="P", help=text)
     _add_toys(parser, "CLs from N toys a hypothesis, not from formulae")
-    parser.add_argument("--expected", action="store_true", help="also the expected band of the Bayesian limit")
     _add_stage(parser, "post-fit", "the expected bands")
     _add(parser, _add_precision, _add_parameter, _add_seed, _add_model, _add_injection, _add_output, _add_workers)
 
@@ -155,7 +156,8 @@ def _gof(parser: Parser) -> None:
 
 def _coverage(parser: Parser) -> None:
     parser.add_argument("--approach", choices=(FREQUENTIST, BAYESIAN, BOTH), default=BOTH, help="default: both")
-    parser.add_argument("--mu", type=values.number, nargs="+", help="true values (default: five that suit the model)")
+    text = "true values (default: five that suit the model)"
+    parser.add_argument("--mu", dest="mu_values", metavar="MU", type=values.number, nargs="+", help=text)
     parser.add_argument("--prior", dest="priors", choices=NAMED_PRIORS, nargs="+", help="default: all that apply")
     _add_toys(parser, "toys at each true value (default: to suit the model)")
     _add_stage(parser, "pre-fit", "the truth")

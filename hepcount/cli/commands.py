@@ -1,4 +1,4 @@
-"""What each command asks of its model. Whatever needs no sampler comes first."""
+"""The counts that each command takes, and what it adds to its rows of the table of studies."""
 
 from __future__ import annotations
 
@@ -6,72 +6,86 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
 
 from hepcount import files
-from hepcount._util.output import check_target, write_whole
+from hepcount._util.output import check_target, make_folder, write_whole
 from hepcount._util.parallel import Executor
 from hepcount.cli import models
 from hepcount.cli.executors import open_executor
-from hepcount.cli.messages import Messages, in_flags, note
+from hepcount.cli.messages import Messages, note
 from hepcount.cli.output import Output, look_of
-from hepcount.errors import HepcountError, InputError
+from hepcount.errors import Advice, HepcountError, InputError
 from hepcount.report.blinding import Blinding, Dataset
 from hepcount.report.page import Page
-from hepcount.report.parts import in_order_of_work, plan
-from hepcount.report.questions import BOTH, Figures, Finding, Questions, Settings
+from hepcount.report.parts import plan
+from hepcount.report.studies import STUDIES, STUDY_BY_NAME, Analysis, Figures, Settings, scan_figures
+from hepcount.results.result import BOTH
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
 
 @dataclass(frozen=True)
 class _Run:
+    args: Namespace
     blinding: Blinding
     settings: Settings
     output: Output
 
-    def seen(self) -> Questions:
-        return self._about(self.blinding.seen())
+    def seen(self) -> Analysis:
+        return self.about(self.blinding.seen())
 
-    def measured(self) -> Questions:
+    def measured(self) -> Analysis:
         """For commands in which the stage is that of Asimov data alone."""
         if self.settings.stage == "pre-fit" and not self.blinding.is_expected:
             raise InputError("--stage is for Asimov data here, so it needs --blind or --inject")
         return self.tested()
 
-    def tested(self, value: float | None = None) -> Questions:
+    def tested(self, value: float | None = None) -> Analysis:
         """`value` is the truth of a blind run that injects nothing; by default, the nominal one."""
-        return self._about(self.blinding.tested(self.settings.stage, self.settings.parameter, value))
+        return self.about(self.blinding.tested(self.settings.stage, self.settings.parameter, value))
 
-    def _about(self, dataset: Dataset) -> Questions:
+    def about(self, dataset: Dataset) -> Analysis:
         self.output.remark(dataset.remark)
-        return Questions(dataset.fitter, self.settings)
+        return Analysis(dataset.fitter, self.settings)
+
+    def show(self, analysis: Analysis) -> None:
+        """Print each study of this command as soon as it exists."""
+        scope, command = self.blinding.scope(self.settings), self.args.command
+        for study in (study for study in STUDIES if command in study.commands):
+            is_asked = study.flag is not None and getattr(self.args, study.flag[0])
+            if not study.commands[command](scope):
+                if is_asked and study.flag:
+                    raise InputError(f"--{study.flag[0]} does not apply with this model and --approach")
+            elif is_asked or study.flag is None:
+                finding = study.run(analysis)
+                # Beside the limits, the table of the fit comes without its figures.
+                self.output.show(finding._replace(figures={}) if command == "limit" and study.leads else finding)
+
+    def answer(self, analysis: Analysis) -> None:
+        self.show(analysis)
+        self.output.finish()
 
 
 def inspect(args: Namespace, messages: Messages) -> None:
-    blinding, inputs = models.load(args)
-    output = Output(args, inputs, messages)
-    model = output.show(Finding("model", blinding.fitter))
-    if args.templates or output.draws:
-        output.show(Questions(blinding.fitter, Settings()).templates())
-    output.finish(model)
+    args.templates = args.templates or args.plots is not None
+    with _running(args, messages) as run:
+        run.answer(run.about(Dataset(run.blinding.fitter)))
 
 
 def fit(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
-        questions, output = run.measured(), run.output
+        analysis, output = run.measured(), run.output
         if args.parameter is not None:
-            questions.require_parameter_of_interest()
-        if run.settings.approach == BOTH and questions.is_sampled and output.is_for_reading:
-            _preview_profile(questions, output)
-        found = output.show(questions.fit())
-        if args.approach == FREQUENTIST and not questions.fitter.model.poi:
-            output.show(questions.pulls())  # for the errors
-        if args.compatibility:
-            output.show(questions.compatibility())
-        scans = questions.scans() if args.approach == BOTH else {}
-        output.finish(found, {**scans, **_yield_figures(questions, messages)} if output.draws else {})
+            _require_parameter_of_interest(analysis)
+        is_slow = args.approach == BOTH and analysis.fitter._bayes.why_sampled is not None
+        if is_slow and output.is_for_reading and analysis.fitter.model.poi:
+            with suppress(HepcountError):  # the table of both answers says why a profile failed
+                output.preview(STUDY_BY_NAME["profile"].run(analysis))
+        run.show(analysis)
+        scans = scan_figures(analysis) if args.approach == BOTH else {}
+        output.finish({**scans, **_yield_figures(analysis, messages)} if output.draws else {})
 
 
 def limit(args: Namespace, messages: Messages) -> None:
@@ -80,61 +94,44 @@ def limit(args: Namespace, messages: Messages) -> None:
     if args.toys and args.approach == BAYESIAN:
         raise InputError("--toys is for the CLs limit, which --approach bayesian leaves out")
     with _running(args, messages) as run:
-        questions, output = run.tested(0.0), run.output
-        if args.approach == FREQUENTIST:
-            cls = output.show(questions.cls_limit())
-            output.finish(cls, cls_limit=cls.to_dict(), expected_limit=None)
-            return
-        questions.require_parameter_of_interest()
-        if args.approach == BOTH:
-            output.show(questions.cls_limit())
-        found = output.show(replace(questions.fit(), figures={}))
-        if args.expected:
-            output.show(questions.expected_limit())
-        output.finish(found, cls_limit=None, expected_limit=None)
+        analysis = run.tested(0.0)
+        if args.approach != FREQUENTIST:
+            _require_parameter_of_interest(analysis)
+        run.show(analysis)
+        run.output.finish(keys=("cls_limit", "expected_limit"))
 
 
 def significance(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
-        questions = run.tested(args.mu)
-        tests = {FREQUENTIST: questions.significance, BAYESIAN: questions.predictive_significance}
-        found = [run.output.show(test(args.mu)) for approach, test in tests.items() if run.settings.wants(approach)]
-        run.output.finish(found[0])
+        run.answer(run.tested(args.mu))
 
 
 def yields(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
-        questions, approaches = run.seen(), filter(run.settings.wants, (FREQUENTIST, BAYESIAN))
-        found = [run.output.show(questions.yields(args.stage, approach)) for approach in approaches]
-        run.output.finish(found[0])
+        run.answer(run.seen())
 
 
 def pulls(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
         is_of_counts = run.blinding.has_counts and not args.inject and args.stage == "post-fit"
-        questions = run.seen() if is_of_counts else run.measured()
-        found = run.output.show(questions.pulls())
-        run.output.show(questions.correlations())
-        run.output.finish(found)
+        run.answer(run.seen() if is_of_counts else run.measured())
 
 
 def impacts(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
-        questions = run.measured()
-        run.output.show(questions.breakdown())
-        run.output.finish(run.output.show(questions.impacts()))
+        run.answer(run.measured())
 
 
 def gof(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
         if not run.blinding.has_counts:
             raise InputError("every channel is masked, which leaves no counts to test; name only the signal regions")
-        run.output.finish(run.output.show(run.seen().goodness_of_fit()))
+        run.answer(run.seen())
 
 
 def coverage(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
-        run.output.finish(run.output.show(run.tested(0.0).coverage(args.mu, args.priors)))
+        run.answer(run.tested(0.0))
 
 
 def report(args: Namespace, messages: Messages) -> None:
@@ -142,11 +139,12 @@ def report(args: Namespace, messages: Messages) -> None:
     target, look = args.output, look_of(args)
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the report's name must end in .html, unlike {str(target)!r}")
+    make_folder(target.parent)
     check_target(target, inputs)
-    page, start = Page([Path(name).name for name in args.files], look, in_flags), time.monotonic()
+    page, start = Page([Path(name).name for name in args.files], look), time.monotonic()
     with open_executor(args.jobs, args.scheduler) as executor:
         parts = plan(blinding, _settings(args, executor))
-        for number, part in enumerate(in_order_of_work(parts), start=1):
+        for number, part in enumerate(sorted(parts, key=lambda part: part.waits_for_posterior), start=1):
             note(f"[{number}/{len(parts)}, {time.monotonic() - start:.0f} s] {part.title}")
             for failure in page.add(part):
                 messages.warn(failure)
@@ -171,8 +169,8 @@ def convert(args: Namespace, messages: Messages) -> None:
 def _running(args: Namespace, messages: Messages) -> Iterator[_Run]:
     blinding, inputs = models.load(args)
     output = Output(args, inputs, messages)
-    with open_executor(args.jobs, args.scheduler) as executor:
-        yield _Run(blinding, _settings(args, executor), output)
+    with open_executor(getattr(args, "jobs", 1), getattr(args, "scheduler", None)) as executor:
+        yield _Run(args, blinding, _settings(args, executor), output)
 
 
 def _settings(args: Namespace, executor: Executor | None) -> Settings:
@@ -184,16 +182,15 @@ def _settings(args: Namespace, executor: Executor | None) -> Settings:
     return Settings(**given, groups=groups or None, executor=executor)
 
 
-def _preview_profile(questions: Questions, output: Output) -> None:
-    """If the profile fails, the table of both answers says so."""
-    if questions.fitter.model.poi:
-        with suppress(HepcountError):
-            output.preview(questions.profile())
+def _require_parameter_of_interest(analysis: Analysis) -> None:
+    """Tests take any parameter, but a fit reports only those of interest."""
+    if (name := analysis.fitter._hypotheses(analysis.settings.parameter).poi.name) not in analysis.fitter.model.poi:
+        raise InputError(f"{name!r} is no parameter of interest; make it one {Advice.POI}")
 
 
-def _yield_figures(questions: Questions, messages: Messages) -> Figures:
+def _yield_figures(analysis: Analysis, messages: Messages) -> Figures:
     try:
-        return questions.yields("post-fit").figures
+        return STUDY_BY_NAME["yields"].run(analysis).figures
     except HepcountError as error:
         messages.warn(f"the figures of the yields are missing: {error}")
         return {}

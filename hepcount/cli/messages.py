@@ -3,57 +3,13 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 from dataclasses import replace
 
 from hepcount._util.records import warning_notes
 from hepcount._util.tables import Table
+from hepcount.errors import in_flags
 from hepcount.report.page import is_warning_note
-
-#: Patterns of the library's advice, and the same advice for the command line. The first that matches wins.
-_ADVICE = {
-    r"method='toys'": "--toys N",
-    r"use method='asymptotic'": "leave out --toys",
-    r"Fitter\.profile\(\)": "--approach frequentist",
-    r"profile\.interval\(parameter=\.\.\.\) or approach='bayesian'": "hepcount fit --poi NAME",
-    r"approach='(bayesian|frequentist)'": r"--approach \1",
-    r"that of cls_limit\(\)": "the CLs limit",
-    r"See yields\(\) and pulls\(\)": "See hepcount yields and hepcount pulls",
-    r"are in pulls\(\)": "are in hepcount pulls",
-    r"use marginal\(name\), yields\(\) or pulls\(\)": "use --poi NAME, hepcount yields or hepcount pulls",
-    r"(?:use|see) profile(?:\(\))?\.region\(\)": "see the scan that hepcount fit --plots draws",
-    r"test them with cls\(\)": "see the curve that --plots draws",
-    r"use Fitter\.asimov\(mu, stage='post-fit'\)": "use --blind in place of --mask",
-    r"take expected counts with asimov\(\), or give a channel its data with Model\.with_data": (
-        "use --blind in place of --mask, for expected results"
-    ),
-    r"add one with Model\.with_signal": "add one to the file or with --patch",
-    r"Model\.replace\(poi=(.*?)\)": r"--poi \1",
-    r"Model\.mask\((.*?)\)": r"--blind \1",
-    r"Model\.fix\b": "--fix",
-    r"with (poi|parameter)=": r"with --\1",
-    r"strengths=\{'ee/\*': Free\('mu_ee'\), 'mumu/\*': Free\('mu_mumu'\)\}": (
-        "--strength 'ee/*=mu_ee' 'mumu/*=mu_mumu'"
-    ),
-    r"(?:strengths=)?(?:hc\.)?Free\(['\"](\w+)['\"], limits=\(None, None\)\)": r"--range \1=-inf,inf",
-    r"limits=\(None, None\)": "--range NAME=-inf,inf",
-    r"floor='(process|bin)'": r"--floor \1",
-    r"load it with limits=\"file\" \(--limits file\)": "use --limits file",
-    r"limits=[\"']file[\"']": "--limits file",
-    r"keywords=\{'?(\w+)'?: \.\.\.\}": r"--keyword \1=TEXT",
-    r"\bmass=125": "--mass 125",
-    r"a Gamma\.from_counts\(0, exposure\)": "a background with an error",
-    r"give it wider limits, or use Asimov data with a signal": "widen it with --range, or use --inject 1",
-    r"pass signal= and background=": "give them a signal and a background",
-    r"pass signal=": "give one a signal",
-}
-
-
-def in_flags(text: str) -> str:
-    for pattern, advice in _ADVICE.items():
-        text = re.sub(pattern, advice, text)
-    return text
 
 
 def note(text: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from hepcount._util.tables import Table, plural
 from hepcount.cli.messages import Messages, note, reworded
 from hepcount.cli.models import by_name
 from hepcount.errors import HepcountError
-from hepcount.report.questions import Figures, Finding
+from hepcount.report.studies import Figures, Finding
 
 TABLE_FORMATS = {"text": Table.text, "latex": Table.latex, "markdown": Table.markdown, "csv": Table.csv}
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -55,19 +56,20 @@ class Output:
         """Print a table that a later one repeats."""
         self._print(self._messages.for_reading(finding.record._table()).text())
 
-    def show(self, finding: Finding) -> Finding:
+    def show(self, finding: Finding) -> None:
         self._findings.append(finding)
         if self.is_for_reading:
             self.preview(finding)
         elif self._json != "-":
             self._print(TABLE_FORMATS[self._args.format](reworded(finding.record._full_table())).rstrip("\n"))
-        return finding
 
-    def finish(self, main: Finding, figures: Figures | None = None, **keys: object) -> None:
-        """The JSON is that of `main`, with the other findings and `keys` beside its own."""
+    def finish(self, figures: Figures | None = None, keys: Sequence[str] = ()) -> None:
+        """The JSON is that of the leading finding, with the others beside its own. `keys` are there in any case."""
+        leading = (one for one in self._findings if one.leads)
+        main = next(leading, self._findings[0])
         if self._json is not None:
-            others = {one.name: one.to_dict() for one in self._findings if one is not main}
-            self._write_json({**main.to_dict(), "seed": self._args.seed, **keys, **others})
+            others = {one.name: one.to_dict() for one in self._findings if one is not main or one.name in keys}
+            self._write_json({**main.to_dict(), "seed": self._args.seed, **dict.fromkeys(keys), **others})
         if self._args.tables is not None:
             self._save_tables(self._args.tables)
         if self._plots is not None:

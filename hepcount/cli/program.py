@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Sequence
 
 from hepcount.cli.arguments import make_parser
-from hepcount.cli.messages import Messages, in_flags
-from hepcount.errors import HepcountError, HepcountWarning, InputError
+from hepcount.cli.messages import Messages
+from hepcount.errors import HepcountError, HepcountWarning, InputError, in_flags
 
 _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 

@@ -12,6 +12,7 @@ from hepcount.errors import InputError
 from hepcount.fitter import Fitter
 from hepcount.model.model import Model, with_asimov_data
 from hepcount.model.patterns import select
+from hepcount.report.studies import Scope, Settings
 from hepcount.studies.fitted import data_remark
 
 #: In place of a pattern: the parameters of interest.
@@ -43,6 +44,9 @@ class Blinding:
     @property
     def has_counts(self) -> bool:
         return any(channel.observed is not None for channel in self.fitter.channels)
+
+    def scope(self, settings: Settings) -> Scope:
+        return Scope(self.unmasked(), settings, self.has_counts, self.is_expected)
 
     def unmasked(self) -> Model:
         """The model with placeholders for all counts, so that a strength whose signal is masked is of interest."""

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from html import escape
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from hepcount._util.records import warning_notes
 from hepcount._util.tables import Table
-from hepcount.errors import HepcountError
+from hepcount.errors import HepcountError, in_flags
+from hepcount.records import Correlations, Yields
 from hepcount.report.parts import Part
-from hepcount.report.questions import Finding
+from hepcount.report.studies import Figures, Finding
 from hepcount.version import __version__
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
 #: Figures are stored with more dots than they are shown with, so that they stay sharp.
 _STORED_DPI, _SHOWN_DPI = 120, 72
-_MOST_FIGURES, _MOST_ROWS = 25, 3000
+_MOST_FIGURES, _MOST_ROWS, _LARGEST_MATRIX = 25, 3000, 20
 _DOWNLOADS = {"LaTeX": ("tex", Table.latex), "Markdown": ("md", Table.markdown), "CSV": ("csv", Table.csv)}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -49,10 +51,10 @@ img { max-width: 100%; margin: 0.5em 1em 0.5em 0; vertical-align: top; }
 
 
 class Page:
-    """Collects the parts as they are computed. `reword` is applied to notes and messages."""
+    """Collects the parts as they are computed."""
 
-    def __init__(self, files: Sequence[str], look: Mapping[str, Any], reword: Callable[[str], str]) -> None:
-        self._title, self._look, self._reword = ", ".join(files), look, reword
+    def __init__(self, files: Sequence[str], look: Mapping[str, Any]) -> None:
+        self._title, self._look = ", ".join(files), look
         self._bodies: dict[Part, list[str]] = {}
         self._failures: list[str] = []
         #: Those that stand under tables, with their numbers.
@@ -62,11 +64,11 @@ class Page:
         """Compute a part. What fails says why in its place, and those reasons are returned."""
         self._failures, body = [], list[str]()
         with self._or_failure(part.title, body):
-            questions, remark = part.source()
-            body += [f'<p class="remark">{escape(remark)}</p>'] * bool(remark)
-            for ask in part.asks:
+            if remark := part.source()[1]:
+                body.append(f'<p class="remark">{escape(remark)}</p>')
+            for study in part.studies:
                 with self._or_failure(part.title, body):
-                    body += self._finding(ask(questions))
+                    body += self._finding(part.run(study))
         self._bodies[part] = body
         return self._failures
 
@@ -93,10 +95,11 @@ class Page:
         return "\n".join(lines)
 
     def _finding(self, finding: Finding) -> list[str]:
-        whole = None if finding.is_large else finding.record._full_table()
+        is_large = isinstance(finding.record, Correlations) and len(finding.record.names) > _LARGEST_MATRIX
+        whole = None if is_large else finding.record._full_table()
         table = whole if whole is not None and len(whole.rows) <= _MOST_ROWS else finding.record._table()
         downloads = _DOWNLOADS if table is whole else {}
-        table = replace(table, notes=[self._reword(text) for text in table.notes])
+        table = replace(table, notes=[in_flags(text) for text in table.notes])
         numbers = {text: self._number_of(text) for text in table.notes if is_warning_note(text)}
         links = [f'<a href="#warning-{number}"><b>Warning {number}</b></a>' for number in numbers.values()]
         for name, (ending, write) in downloads.items():
@@ -105,10 +108,11 @@ class Page:
         links += ["The single commands save the whole table with --tables."] * (not downloads)
         shown = replace(table, notes=[text for text in table.notes if text not in numbers]).html()
         body = [f'<div class="finding">{shown}<p class="links">{" &middot; ".join(links)}</p></div>']
-        for stem, draw in list(finding.figures.items())[:_MOST_FIGURES]:
+        figures = _shown_figures(finding)
+        for stem, draw in list(figures.items())[:_MOST_FIGURES]:
             with self._or_failure(f"The figure {stem}", body):
                 body.append(_image(stem, draw(**self._look)))
-        if (left_out := len(finding.figures) - _MOST_FIGURES) > 0:
+        if (left_out := len(figures) - _MOST_FIGURES) > 0:
             body.append(f"<p>{left_out} more figures are left out; the single commands draw them with --plots.</p>")
         return body
 
@@ -121,13 +125,21 @@ class Page:
             yield
         except Exception as error:  # whatever it is, the other parts are still worth having
             is_foreseen = isinstance(error, HepcountError)
-            reason = self._reword(str(error)) if is_foreseen else f"{type(error).__name__}: {error}"
+            reason = in_flags(str(error)) if is_foreseen else f"{type(error).__name__}: {error}"
             self._failures.append(f"{what} failed: {reason}")
             body.append(f'<p class="failure">{escape(self._failures[-1])}.</p>')
 
 
 def is_warning_note(text: str) -> bool:
     return text.startswith(warning_notes([""])[0].removesuffix("."))
+
+
+def _shown_figures(finding: Finding) -> Figures:
+    """Channels of one bin share the first figure of the yields, which has a bin for each channel."""
+    if not isinstance(yields := finding.record, Yields) or len(yields) == 1:
+        return finding.figures
+    is_shown = [True, *(channel.total.values().size > 1 for channel in yields.values())]
+    return dict(compress(finding.figures.items(), is_shown))
 
 
 def _image(stem: str, drawing: Drawing) -> str:

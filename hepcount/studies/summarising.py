@@ -9,7 +9,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.options import Levels
-from hepcount.errors import FitError, HepcountError
+from hepcount.errors import Advice, FitError, HepcountError
 from hepcount.frequentist.profile import Profile, estimate
 from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
 from hepcount.likelihood.likelihood import Likelihood
@@ -62,11 +62,13 @@ def summarise(fitted: Fitted, profile: Profile, levels: Levels) -> Summary:
     if pois:
         notes = list(method_notes(blocks, inference.posterior.method))
     else:
-        notes = [f"Posterior: {inference.description}. Mean +- standard deviation. See yields() and pulls()."]
+        notes = [
+            f"Posterior: {inference.description}. Mean +- standard deviation. See {Advice.YIELDS} and {Advice.PULLS}."
+        ]
     rows, nuisances, warnings = _shown_nuisances(likelihood), dict[str, NuisanceSummary](), tuple[str, ...]()
     if len(rows):
         nuisances, warnings = _nuisances(fitted, rows[:_MOST_NUISANCES])
-        hidden = f" {len(rows) - len(nuisances):,} more are in pulls()." * (len(rows) > len(nuisances))
+        hidden = f" {len(rows) - len(nuisances):,} more are in {Advice.PULLS}." * (len(rows) > len(nuisances))
         notes.append(f"{'Fractions' if pois else 'Profile'}: best fit +- Hessian error.{hidden}")
     correlations = {}
     for approach in (BAYESIAN, FREQUENTIST) if len(pois) > 1 else ():

@@ -99,7 +99,7 @@ def test_blinding_comes_before_the_checks_of_a_workspace(run, as_json):
     }
     Path("w.json").write_text(json.dumps(workspace))
     assert (
-        "near -1.5; here mu stops at zero. To apply the range of the file, use --limits file"
+        "near -1.5; here mu stops at zero. To apply the range of the file, load it with --limits file"
         in run("inspect w.json").err
     )
     assert run("inspect w.json --blind").err == run("inspect w.json --range mu=-2,").err == ""

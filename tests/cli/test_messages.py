@@ -1,4 +1,3 @@
-import ast
 import os
 import re
 import subprocess
@@ -9,8 +8,9 @@ from pathlib import Path
 import pytest
 
 import hepcount as hc
-from hepcount.cli import main, messages
+from hepcount.cli import main
 from hepcount.cli.arguments import make_parser
+from hepcount.errors import Advice, in_flags
 
 MANUAL = Path(__file__).parents[2] / "docs" / "reference" / "commands.md"
 
@@ -53,17 +53,10 @@ def test_one_stream_for_both_has_each_warning_once(run):
     assert [line for line in both.splitlines() if "warning:" in line.lower()] == run("limit few.toml").err.splitlines()
 
 
-def test_every_rewording_has_a_message_in_the_library():
-    """Rewording a message in the library would otherwise leave its Python in the command line's output."""
-    package, texts = Path(hc.__file__).parent, []
-    for path in package.rglob("*.py"):
-        if path.parent.name != "cli":
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                parts = node.values if isinstance(node, ast.JoinedStr) else [node] * isinstance(node, ast.Constant)
-                if parts:
-                    texts.append("".join(str(part.value) if isinstance(part, ast.Constant) else "1" for part in parts))
-    library = "\n".join(texts)
-    assert [pattern for pattern in messages._ADVICE if not re.search(pattern, library)] == []
+@pytest.mark.parametrize("advice", Advice, ids=lambda advice: advice.name)
+def test_advice_comes_in_flags(advice):
+    python, flags = (wording.replace("{}", "'a(b'") for wording in (advice, advice.flags))
+    assert in_flags(f"so {python}.") == f"so {flags}."
 
 
 @pytest.mark.parametrize("option", ["--plots", "--tables"])
