@@ -541,6 +541,7 @@ class Fitter(Printable):
         precision: float = DEFAULT_PRECISION,
         executor: Executor | None = None,
         parameter: str | None = None,
+        kind: str = "central",
     ) -> Comparison:
         """One table of several methods' estimates, intervals and limits. A method that fails keeps its row.
 
@@ -556,6 +557,8 @@ class Fitter(Printable):
             As for `fit`; the seed is that of the toys too.
         parameter
             The one that is reported; by default, the first of interest.
+        kind
+            That of the credible intervals: "central" or "shortest".
 
         Returns
         -------
@@ -569,7 +572,7 @@ class Fitter(Printable):
         (2.996, 2.996)
         """
         options = toy_options(toys, seed, executor)
-        question = Question(self._hypotheses(parameter), levels(cl, limit_cl), Sampling(options.seed, precision))
+        question = Question(self._hypotheses(parameter), levels(cl, limit_cl), Sampling(options.seed, precision), kind)
         return emit_warnings(compare(self._bayes, self._profile, question, methods, options))
 
     def coverage(
@@ -585,6 +588,7 @@ class Fitter(Printable):
         seed: Seed = 0,
         executor: Executor | None = None,
         parameter: str | None = None,
+        kind: str = "central",
     ) -> Coverage:
         """How often each method's interval and limit contain the truth, and how long they are on average.
 
@@ -613,6 +617,8 @@ class Fitter(Printable):
             Runs the batches of toys; the result does not depend on it.
         parameter
             The one that is studied; by default, the first of interest. With priors, it must be one of interest.
+        kind
+            That of the credible intervals: "central" or "shortest".
 
         Returns
         -------
@@ -625,7 +631,7 @@ class Fitter(Printable):
         >>> study["reference"].interval.round(3), study["profile"].interval.round(3)
         (array([0.86]), array([0.742]))
         """
-        studied = Methods(named_priors_for(self._bayes) if priors is NAMED_PRIORS else priors, methods)
+        studied = Methods(named_priors_for(self._bayes) if priors is NAMED_PRIORS else priors, methods, kind)
         hypotheses, options = self._hypotheses(parameter), repetitions(stage, toys, check_seed(seed), executor)
         return emit_warnings(coverage(self._bayes, hypotheses, mu_values, studied, levels(cl, limit_cl), options))
 
