@@ -13,3 +13,12 @@ def data_dir():
     if not folder:
         pytest.skip("HEPCOUNT_DATA does not point at the public data (see docs/architecture.md)")
     return Path(folder)
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def both_likelihoods(request, monkeypatch):
+    """Runs a test twice: every model that it builds uses the NumPy likelihood, and then the compiled one."""
+    from hepcount.likelihood.kernels import tables
+
+    monkeypatch.setattr(tables, "LEAST_VARIATIONS", 0 if request.param == "compiled" else float("inf"))
+    return request.param

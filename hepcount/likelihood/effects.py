@@ -112,4 +112,4 @@ class Formulas:
         for i, expression in enumerate(self.expressions):
             values[i], by_argument = expression.with_slopes(by_name)
             slopes += by_argument.values()
-        return values, np.nan_to_num(np.reshape(slopes, (-1, x.shape[1])), posinf=0.0, neginf=0.0)
+        return values, np.nan_to_num(np.reshape(slopes, (len(slopes), x.shape[1])), posinf=0.0, neginf=0.0)

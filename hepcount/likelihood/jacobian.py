@@ -73,6 +73,8 @@ class Jacobian:
 
     def __call__(self, at: Expansion) -> Slopes:
         (bins, batch), size = at.total.shape, len(self.global_rows)
+        if not batch:
+            return Slopes(np.zeros((size, bins, 0)), np.zeros((len(self.per_bin_rows), 0)))
         entries = self._factors @ at.by_factor
         dense = entries[: size * bins]
         if at.formula_slopes is not None:

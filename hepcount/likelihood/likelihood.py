@@ -16,6 +16,7 @@ from hepcount.likelihood.jacobian import Jacobian
 from hepcount.likelihood.kernels.tables import Tables, is_worth_compiling, kernel_array, tables_of
 from hepcount.likelihood.parameters import Parameters
 from hepcount.likelihood.scales import rough_widths
+from hepcount.likelihood.structure import Structure
 from hepcount.likelihood.yields import Expansion, YieldModel
 from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.process import FRACTIONS
@@ -198,29 +199,22 @@ class Likelihood:
         return Data(poisson_draws(rng, expected), self.constraints.draw(np.repeat(x[:, None], size, axis=1), rng))
 
     @cached_property
+    def structure(self) -> Structure:
+        """What engines may ask about the form of the yields."""
+        return Structure(self.parameters, self.yields)
+
+    @property
     def has_shapes(self) -> Array:
-        """A mask (B, 1) of the bins that a Shape or a datacard's MC statistics may take to their floor."""
-        return self.yields.floored_bins[:, None]
+        """`Structure.is_floored` as a column (B, 1)."""
+        return self.structure.is_floored[:, None]
 
-    @cached_property
+    @property
     def can_be_negative(self) -> Array:
-        """A mask (B,) of the bins that the rule on negative yields can close, as they have a negative term."""
-        cells, is_signed = (
-            self.yields.cells,
-            np.ones(len(self.parameters) + len(self.yields.cells.formulas) + 1, dtype=bool),
-        )
-        is_signed[: len(self.parameters)], is_signed[-1] = self.parameters.lower < 0, False
-        found = np.zeros(self.yields.bins, dtype=bool)
-        found[cells.bin[(cells.nominal < 0) | is_signed[cells.factors].any(axis=0)]] = True
-        if self.yields.norms is not None:
-            found[cells.bin[self.yields.norms.can_be_negative]] = True
-        return found & ~self.yields.clipped_bins
+        return self.structure.can_be_negative
 
-    @cached_property
+    @property
     def systematics(self) -> Array:
-        """The Norm and Shape parameters that vary."""
-        rows = np.union1d(self.yields.norm_parameters, self.yields.shape_parameters).astype(int)
-        return np.asarray(rows[~self.parameters.fixed[rows]])
+        return self.structure.systematics
 
     @cached_property
     def jacobian(self) -> Jacobian:

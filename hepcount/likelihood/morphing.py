@@ -73,9 +73,8 @@ class Shapes:
         """Add up, along the first axis, the coordinates of each parameter."""
         if self._to_rows is None:
             return by_coordinate
-        return np.asarray(self._to_rows @ by_coordinate.reshape(self.coordinates, -1)).reshape(
-            -1, *by_coordinate.shape[1:]
-        )
+        flat = by_coordinate.reshape(self.coordinates, by_coordinate[0].size)
+        return np.asarray(self._to_rows @ flat).reshape(len(self.rows), *by_coordinate.shape[1:])
 
 
 class Morphed(NamedTuple):

@@ -173,7 +173,7 @@ class YieldModel:
             by_factor[:, self.shifts.cells] *= weights
         if self.shapes is not None:
             morphing = _morphing(morphed, product if norm is None else product * norm, even_slopes)
-        flat = by_factor.reshape(-1, x.shape[1])
+        flat = by_factor.reshape(self.cells.factors.size, x.shape[1])
         return Expansion(self.to_bins @ cells, cells, flat, norm_slopes, formula_slopes, morphing)
 
     def expand_in_batches(self, x: Array) -> Iterator[Expansion]:
