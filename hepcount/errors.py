@@ -67,7 +67,7 @@ class Advice(StrEnum):
     """What a message tells its reader to do, worded once for Python and once for the command line.
 
     A message holds the first wording, as in ``f"use {Advice.TOYS}"``, so it stays plain text in records and files.
-    A wording with ``{}`` is completed by `str.format`.
+    A wording with ``{}`` is completed by `about`.
     """
 
     flags: str
@@ -76,6 +76,9 @@ class Advice(StrEnum):
         made = str.__new__(cls, python)
         made._value_, made.flags = python, flags
         return made
+
+    def about(self, name: str) -> str:
+        return self.replace("{}", repr(name))
 
     TOYS = "method='toys'", "--toys N"
     NO_TOYS = "use method='asymptotic'", "leave out --toys"
@@ -110,7 +113,7 @@ class Advice(StrEnum):
     FLOOR = "floor='process'", "--floor process"
     FILE_LIMITS = 'limits="file"', "--limits file"
     MASS = "mass=125", "--mass 125"
-    KEYWORD = "keywords=dict({}=...)", "--keyword {}=TEXT"
+    KEYWORD = "keywords={{}: ...}", "--keyword {}=TEXT"
     ADD_SIGNAL = "add one with Model.with_signal", "add one to the file or with --patch"
     PASS_SIGNAL = "pass signal=", "give one a signal"
     PASS_YIELDS = "pass signal= and background=", "give them a signal and a background"
