@@ -14,7 +14,7 @@ from hepcount.bayes.exact.independent import ExactInference
 from hepcount.bayes.lone_parameter import LoneParameterInference
 from hepcount.bayes.mcmc.sampling import SampledInference
 from hepcount.bayes.priors import PriorLike, log_normalisation
-from hepcount.errors import InputError, WarningText
+from hepcount.errors import Advice, InputError, WarningText
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -50,7 +50,8 @@ class BayesFactor(Record):
 def bayes_factor(model: BayesianModel, given: PriorLike, seed: Seed, precision: float) -> BayesFactor:
     if len(model.pois) != 1:
         raise InputError(
-            f"a Bayes factor needs one parameter of interest, and the model has {len(model.pois)}; choose one with poi="
+            f"a Bayes factor needs one parameter of interest, and the model has {len(model.pois)}; "
+            f"choose one {Advice.POI}"
         )
     poi, seed = model.pois[0], check_seed(seed)
     if not poi.lower <= 0 <= poi.upper:

@@ -14,7 +14,7 @@ from hepcount.bayes.priors import Prior
 from hepcount.distributions.empirical import Empirical, joint_from_draws
 from hepcount.distributions.joint import JointDensity
 from hepcount.distributions.univariate import Distribution
-from hepcount.errors import InputError
+from hepcount.errors import Advice, InputError
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.quantities import Quantity, find_quantity, support_of, values_of
 from hepcount.model.modifiers import Formula
@@ -60,7 +60,8 @@ class Inference(ABC):
         """Of the first parameter of interest. An engine either sets this, or gives `posteriors`."""
         if not self.prior.parameters:
             raise InputError(
-                "this is a background-only fit, with no parameter of interest; use marginal(name), yields() or pulls()"
+                f"this is a background-only fit, with no parameter of interest; "
+                f"use {Advice.MARGINAL}, {Advice.YIELDS} or {Advice.PULLS}"
             )
         return self.posteriors[0]
 

@@ -13,7 +13,7 @@ from hepcount._util.parallel import Executor
 from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.priors import PriorLike
 from hepcount.bayes.repeated import is_batched
-from hepcount.errors import InputError, WarningText
+from hepcount.errors import Advice, InputError, WarningText
 from hepcount.frequentist.hypotheses import STAGES, Hypotheses
 from hepcount.frequentist.toys.runs import failure_warnings
 from hepcount.likelihood.interest import ParameterOfInterest
@@ -111,7 +111,7 @@ def place_among_pois(model: BayesianModel, poi: ParameterOfInterest) -> int:
     if poi.name not in names:
         raise InputError(
             f"priors are for parameters of interest, and {poi.name!r} is none; "
-            f"make it one with Model.replace(poi={poi.name!r})"
+            f"make it one with {Advice.MAKE_POI.about(poi.name)}"
         )
     return names.index(poi.name)
 
