@@ -10,7 +10,7 @@ from hepcount._numerics.quantiles import weighted_quantiles
 from hepcount._util.arrays import Array
 from hepcount.bayes.mcmc.planning import MAX_DIVERGENT, MAX_R_HAT, Outcome
 from hepcount.bayes.mcmc.target import Target
-from hepcount.errors import WarningText
+from hepcount.errors import Advice, WarningText
 
 #: The draws that are searched for negative processes.
 _SEARCHED_DRAWS = 1000
@@ -84,6 +84,6 @@ def negative_process_warnings(target: Target, draws: Array) -> Iterator[WarningT
                 "negative-process",
                 f"the limit on {name} rests in part on negative yields: in {weights @ affected / weights.sum():.1%} "
                 f"of the posterior, Shapes take a process well below zero, above all {process.name!r} in channel "
-                f"{layout.channels[channel].channel!r}. Compare with floor='process', which keeps each at zero or more",
+                f"{layout.channels[channel].channel!r}. Compare with {Advice.FLOOR}, which keeps each at zero or more",
             )
             return

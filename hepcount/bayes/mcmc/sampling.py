@@ -24,7 +24,7 @@ from hepcount.bayes.mcmc.warm_up import warm_up
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
 from hepcount.distributions.univariate import Distribution
-from hepcount.errors import FitError, InputError
+from hepcount.errors import Advice, FitError, InputError
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.optimize.best_fit import ObservedFits
@@ -48,7 +48,7 @@ def check_sampler_size(likelihood: Likelihood, reason: str) -> None:
         if size > most:
             raise InputError(
                 f"this needs the sampler ({reason}), which stops at {most:,} {what}; the model has "
-                f"{size:,}. Merge bins or prune systematics, or use Fitter.profile() for the frequentist answer"
+                f"{size:,}. Merge bins or prune systematics, or use {Advice.PROFILE_ALONE} for the frequentist answer"
             )
 
 
