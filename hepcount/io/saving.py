@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hepcount._util.checks import check_choice
+from hepcount._util.output import check_target, strict_json, write_whole
 from hepcount.errors import InputError, WarningText, emit
 from hepcount.io.loading import FilePath, as_path
-from hepcount.io.output import check_target, strict_json, write_whole
 from hepcount.io.pyhf.writer import write_workspace
 from hepcount.io.text import check_size
 from hepcount.io.toml.writer import write_analysis
