@@ -5,7 +5,8 @@ The parameter's range starts at zero here; `Hypotheses.from_zero` sees to that.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -13,11 +14,11 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from hepcount._numerics.roots import Open, Tolerance, find_roots
 from hepcount._util.arrays import Array
 from hepcount.errors import FitError
-from hepcount.frequentist.asimov import on_asimov_data
 from hepcount.frequentist.hypotheses import Hypotheses
 from hepcount.likelihood.interest import ParameterOfInterest
-from hepcount.likelihood.likelihood import Data
+from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.optimize.crossing import Crossing, find_sure_crossing, flatness, has_levelled_off
+from hepcount.optimize.diagnostics import nearly_emptied_bins
 from hepcount.optimize.fit import Effort, better_elsewhere, fit, require_converged
 from hepcount.optimize.minimum import Minimum
 
@@ -31,20 +32,49 @@ _CHECKED = np.isin(BAND, [0, 2])
 _LEAST_Q, _MOST_Q = 1e-24, 1e30
 #: In -ln L.
 _FIT_TOLERANCE = 1e-9
-#: Relative: the miss from which one more Newton step leaves next to nothing, and the narrowest bracket.
+#: The search for a limit takes its last Newton step from a relative miss of `_LAST_STEP`, and also ends once its
+#: bracket has a relative width of `_NARROW`.
 _LAST_STEP, _NARROW = 1e-3, 1e-9
 #: The relative step by which the slope of CLs follows from those of the two statistics.
 _NUDGE = 1e-6
 #: Relative: fits this little beyond the limit are still good starts for the next.
 _NEAR = 0.25
+#: Rounds of emptying Asimov bins. Each may reveal further ones, so a tail of bins needs a few.
+_MOST_ROUNDS = 30
+
+Answer = TypeVar("Answer")
 
 
-class Limits(NamedTuple):
+class SearchedLimits(NamedTuple):
     """The limits of N data sets, and the last fits of the search: N to the data, then N to their Asimov data."""
 
     value: Array
     converged: Array
     last: Minimum
+
+
+def on_asimov_data(
+    likelihood: Likelihood, truth: Array, calculation: Callable[[Data, Minimum], tuple[Answer, Minimum]]
+) -> Answer:
+    """The answer on the Asimov data of the points `truth` (P, N).
+
+    ``calculation(data, best)`` is given those with their best fits, and returns its answer with the N fits behind it.
+
+    Asimov data stand for the median experiment. But a fraction of an event forbids every Shape that would empty its
+    bin, although most experiments see nothing there. Where a fit is held up like that, the bin gets its median count,
+    zero, and the calculation is repeated.
+    """
+    data = likelihood.asimov(truth)
+    value = likelihood.constraints(truth, data.auxiliary)[0]
+    best = Minimum(truth.copy(), value, np.ones(len(value), dtype=bool), np.zeros(truth.shape))
+    for _ in range(_MOST_ROUNDS):
+        answer, found = calculation(data, best)
+        is_emptied = nearly_emptied_bins(likelihood, data, found.x)
+        if not len(columns := np.flatnonzero(is_emptied.any(axis=0))):
+            break
+        data = Data(np.where(is_emptied, 0.0, data.counts), data.auxiliary)
+        best.put(columns, fit(likelihood, data.take(columns), start=truth[:, columns]))
+    return answer
 
 
 def q_tilde(poi: ParameterOfInterest, conditional: Minimum, best: Minimum) -> Array:
@@ -93,7 +123,7 @@ def expected_limits(poi: ParameterOfInterest, null: Array, cl: float) -> Crossin
     return band
 
 
-def observed_limit(hypotheses: Hypotheses, cl: float, band: Crossing) -> Limits:
+def observed_limit(hypotheses: Hypotheses, cl: float, band: Crossing) -> SearchedLimits:
     """The limit of the observed data, starting from where their best fit lies in the `band`.
 
     Quick fits find it and scattered starts confirm it; if they do not, thorough fits search again.
@@ -102,8 +132,8 @@ def observed_limit(hypotheses: Hypotheses, cl: float, band: Crossing) -> Limits:
     best, guess = hypotheses.best, _guess_from_band(hypotheses, band.value)
     nearest = band.last.x[:, [np.abs(band.value - guess).argmin()]] if np.isfinite(band.value).all() else null
 
-    def limit(asimov: Data, asimov_best: Minimum) -> tuple[Limits, Minimum]:
-        search = _Search(poi, _side_by_side(likelihood.data, asimov), Minimum.join([best, asimov_best]), cl)
+    def limit(asimov: Data, asimov_best: Minimum) -> tuple[SearchedLimits, Minimum]:
+        search = _LimitSearch(poi, _side_by_side(likelihood.data, asimov), Minimum.join([best, asimov_best]), cl)
         found = search.run(np.array([guess]), np.hstack([best.x, nearest]), Effort.RESCUED)
         if np.isfinite(found.value[0]) and len(better_elsewhere(likelihood, search.data, found.last, [poi.index])[0]):
             found = search.run(found.value, found.last.x, Effort.THOROUGH)
@@ -121,8 +151,8 @@ def observed_limits(poi: ParameterOfInterest, data: Data, best: Minimum, cl: flo
     null = np.where(np.isfinite(found.value), found.x, best.x)
     null[poi.index] = 0.0
 
-    def search(asimov: Data, asimov_best: Minimum) -> tuple[Limits, Minimum]:
-        both = _Search(poi, _side_by_side(data, asimov), Minimum.join([best, asimov_best]), cl)
+    def search(asimov: Data, asimov_best: Minimum) -> tuple[SearchedLimits, Minimum]:
+        both = _LimitSearch(poi, _side_by_side(data, asimov), Minimum.join([best, asimov_best]), cl)
         limits = both.run(best.x[poi.index] + 2 * poi.scale, both.best.x, Effort.RESCUED)
         return limits, limits.last.take(slice(len(best.value), None))
 
@@ -145,7 +175,7 @@ def _side_by_side(data: Data, asimov: Data) -> Data:
     return Data(*(np.hstack([np.broadcast_to(a, b.shape), b]) for a, b in zip(data, asimov, strict=True)))
 
 
-class _Search(NamedTuple):
+class _LimitSearch(NamedTuple):
     """For the limits of N data sets. `data` holds those and then their Asimov data, and `best` all 2 N best fits."""
 
     poi: ParameterOfInterest
@@ -153,7 +183,7 @@ class _Search(NamedTuple):
     best: Minimum
     cl: float
 
-    def run(self, guess: Array, x: Array, effort: Effort) -> Limits:
+    def run(self, guess: Array, x: Array, effort: Effort) -> SearchedLimits:
         """Newton's method on the root of -ln CLs, which is close to a straight line. Fits start from `x`.
 
         A conditional fit also gives its slope, so each step costs one fit to the data and one to its Asimov data.
@@ -189,7 +219,7 @@ class _Search(NamedTuple):
         )
         roots = find_roots(excess, np.zeros(size), Open(reach, poi.upper), tolerance, start=guess)
         converged = is_level | (roots.converged & last.converged.reshape(2, -1).all(axis=0))
-        return Limits(np.where(is_level, poi.upper, roots.x), converged, last)
+        return SearchedLimits(np.where(is_level, poi.upper, roots.x), converged, last)
 
 
 def _level(q: Array) -> Array:

@@ -15,7 +15,7 @@ from hepcount._util.records import not_stored
 from hepcount._util.tables import Measurement, Table, format_level
 from hepcount.frequentist.subject import Description, description_of
 from hepcount.frequentist.toys import cls_runs
-from hepcount.frequentist.toys.cls_runs import Curves, Use
+from hepcount.frequentist.toys.cls_runs import LatticeUse, ToyCurves
 from hepcount.frequentist.toys.records import ToyRecord, toy_fields
 from hepcount.frequentist.toys.runs import ToyRun, failure_warnings
 from hepcount.frequentist.toys.statistics import Tally
@@ -135,9 +135,9 @@ class CLsLimit(Band, Drawable):
 
 
 def cls_from_toys(run: ToyRun[Tally], mu: float, stage: str, description: Description) -> CLs:
-    signal, background = cls_runs.tallies_at(run, (Use.OBSERVED, 0), "post-fit")
+    signal, background = cls_runs.tallies_at(run, (LatticeUse.OBSERVED, 0), "post-fit")
     observed, observed_errors = cls_runs.cls_values(signal, background)
-    band, band_errors = cls_runs.cls_values(*cls_runs.tallies_at(run, (Use.OBSERVED, 0), stage))
+    band, band_errors = cls_runs.cls_values(*cls_runs.tallies_at(run, (LatticeUse.OBSERVED, 0), stage))
     cls_runs.require_known(observed[:1])
     return CLs(
         mu=mu,
@@ -156,7 +156,7 @@ def cls_from_toys(run: ToyRun[Tally], mu: float, stage: str, description: Descri
 
 
 def limit_from_toys(run: ToyRun[Tally], cl: float, stage: str, upper: float, description: Description) -> CLsLimit:
-    near, band = cls_runs.curves(run, Use.OBSERVED, stage), cls_runs.curves(run, Use.BAND, stage)
+    near, band = cls_runs.curves(run, LatticeUse.OBSERVED, stage), cls_runs.curves(run, LatticeUse.BAND, stage)
     limits, errors = cls_runs.limits_of(near, band, cl, upper)
     unreached = cls_runs.unreached_warnings(limits, description["parameter"], upper)
     return CLsLimit(
@@ -179,7 +179,7 @@ def _method(run: ToyRun[Tally]) -> str:
     return f"{run.fitted:,} toys of the q-tilde statistic, with Monte Carlo errors"
 
 
-def _scan_of_toys(near: Curves, band: Curves, stage: str) -> CLsScan:
+def _scan_of_toys(near: ToyCurves, band: ToyCurves, stage: str) -> CLsScan:
     """Each curve from the lattice that made its limit; post-fit toys of the band extend the observed one."""
     start = np.zeros(1), np.ones((len(band.values), 1)), np.zeros((len(band.values), 1))
     mu, values, errors = (np.concatenate(parts, axis=-1) for parts in zip(start, near[1:], band[1:], strict=True))

@@ -15,7 +15,7 @@ from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Number, Table
 from hepcount.errors import FitError, InputError, WarningText
 from hepcount.frequentist.intervals.profiler import Profiler
-from hepcount.frequentist.intervals.surface import Surface
+from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.frequentist.subject import Subject, describe
 from hepcount.optimize.diagnostics import conditional_fit_warnings
 from hepcount.optimize.fit import Effort, require_converged
@@ -97,7 +97,7 @@ def compatibility(profiler: Profiler, rows: Sequence[int]) -> Compatibility:
     )
 
 
-def _common_fit(surface: Surface, rows: Sequence[int], limits: tuple[float, float]) -> Minimum:
+def _common_fit(surface: LikelihoodSurface, rows: Sequence[int], limits: tuple[float, float]) -> Minimum:
     """Downhill from the best of a few trials, to where the parameters' slopes add up to zero."""
     best, width = surface.best.x[list(rows), 0], float(surface.likelihood.scales[list(rows)].min())
     trials = np.unique(np.clip(np.append(best, np.linspace(best.min() - width, best.max() + width, _TRIALS)), *limits))

@@ -15,7 +15,7 @@ from hepcount._util.records import Storable
 from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError, WarningText
 from hepcount.frequentist.hypotheses import FEWEST_EVENTS, Hypotheses
-from hepcount.frequentist.intervals.curve import Curve, End
+from hepcount.frequentist.intervals.curve import ParameterProfile, PieceEnd
 from hepcount.frequentist.intervals.profiler import two_sided_z
 from hepcount.frequentist.intervals.surface import around_best_fit
 from hepcount.frequentist.subject import Description, description_of
@@ -38,7 +38,7 @@ _MARGIN = 1e-3
 _FEWEST_IN_TAIL = 10
 
 
-class _Lattice(NamedTuple):
+class _UnifiedLattice(NamedTuple):
     """The values that may be tested: steps of one length `below` the best fit and another `above`, within limits."""
 
     best: float
@@ -67,7 +67,7 @@ class FeldmanCousins(Storable, Mergeable, Interval):
 
     warnings: tuple[str, ...] = ()
     _run: ToyRun[Tally] | None = field(default=None, compare=False)
-    _lattice: _Lattice | None = None
+    _lattice: _UnifiedLattice | None = None
 
     def __repr__(self) -> str:
         return " ".join([super().__repr__(), *self._data_notes()])
@@ -91,7 +91,9 @@ def feldman_cousins(hypotheses: Hypotheses, cl: float, options: ToyOptions) -> F
             **hypotheses.description,
         )
 
-    lattice, warnings = around_best_fit(hypotheses.fits, lambda surface: _plan(Curve(surface, poi.index), cl))
+    lattice, warnings = around_best_fit(
+        hypotheses.fits, lambda surface: _plan(ParameterProfile(surface, poi.index), cl)
+    )
     warnings += hypotheses.warnings_at(lattice.mu(-_STEPS_TO_END), lattice.mu(_STEPS_TO_END))
     if (~likelihood.parameters.fixed).sum() > 1 and (
         events := hypotheses.effective_events(lattice.mu(_STEPS_TO_END))
@@ -112,7 +114,7 @@ def feldman_cousins(hypotheses: Hypotheses, cl: float, options: ToyOptions) -> F
     return _from_toys(run.inheriting(warnings), cl, lattice, hypotheses.description)
 
 
-def _plan(curve: Curve, cl: float) -> tuple[_Lattice, tuple[WarningText, ...]]:
+def _plan(curve: ParameterProfile, cl: float) -> tuple[_UnifiedLattice, tuple[WarningText, ...]]:
     """From the profile likelihood's region."""
     z, best = two_sided_z(cl), curve.best
     pieces = curve.region(z)
@@ -125,11 +127,11 @@ def _plan(curve: Curve, cl: float) -> tuple[_Lattice, tuple[WarningText, ...]]:
         f"the profile likelihood of {curve.name!r} allows {len(pieces)} separate ranges at this level, and the "
         "interval is only the one around the best fit; see profile().region()"
     )
-    warnings = (WarningText("region-in-pieces", text),) * (len(pieces) > 1)
-    return _Lattice(best, (best - low) * unit, (high - best) * unit, lower, upper), warnings
+    warnings = (WarningText("region-in-pieces", text),) if len(pieces) > 1 else ()
+    return _UnifiedLattice(best, (best - low) * unit, (high - best) * unit, lower, upper), warnings
 
 
-def _inside(end: End, curve: Curve) -> float:
+def _inside(end: PieceEnd, curve: ParameterProfile) -> float:
     """An end that an emptied bin sets may lie a little beyond it, where no toys can be drawn."""
     if not end.at_boundary or end.value in curve.limits:
         return end.value
@@ -137,10 +139,10 @@ def _inside(end: End, curve: Curve) -> float:
     return min(max(curve.best, end.value - margin), end.value + margin)
 
 
-def _next_steps(run: ToyRun[Tally], lattice: _Lattice, side: int, alpha: float) -> list[int]:
+def _next_steps(run: ToyRun[Tally], lattice: _UnifiedLattice, side: int, alpha: float) -> list[int]:
     """Outwards or inwards until the end is enclosed, then between its neighbours while the toys tell those apart."""
     steps, p, errors = _p_values(run, side)
-    i, outwards = last_allowed(p, alpha), [steps[-1] + side * _STRIDE] * lattice.goes_on(steps[-1], side)
+    i, outwards = last_allowed(p, alpha), [steps[-1] + side * _STRIDE] if lattice.goes_on(steps[-1], side) else []
     if i == len(steps) - 1:
         return outwards
     if abs(steps[i + 1] - steps[i]) > _STRIDE:
@@ -164,7 +166,7 @@ def _p_values(run: ToyRun[Tally], side: int) -> tuple[list[int], Array, Array]:
     return [0, *steps], p, errors
 
 
-def _from_toys(run: ToyRun[Tally], cl: float, lattice: _Lattice, description: Description) -> FeldmanCousins:
+def _from_toys(run: ToyRun[Tally], cl: float, lattice: _UnifiedLattice, description: Description) -> FeldmanCousins:
     ends, warnings = [], run.inherited + failure_warnings(run.failed, run.fitted)
     for side in (-1, 1):
         steps, p, errors = _p_values(run, side)

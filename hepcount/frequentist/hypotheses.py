@@ -170,7 +170,7 @@ class Hypotheses:
         return point
 
     def _negative_bin(self, point: Array) -> int | None:
-        if not self.likelihood.can_be_negative.any():
+        if not self.likelihood.structure.can_be_negative.any():
             return None
         yields = self.likelihood.yields
         totals = yields.unshaped_total(yields.expand(point[:, None]))[:, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,17 +13,24 @@ from numpy.typing import ArrayLike
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import ONE_SIGMA, as_floats, check_cl, check_integer
+from hepcount._util.drawable import Drawable
 from hepcount._util.options import Levels
+from hepcount._util.output import save_json
 from hepcount._util.records import warning_notes
 from hepcount._util.tables import Printable, Table
 from hepcount.errors import FitError, InputError, WarningText, emit
 from hepcount.frequentist.compatibility import Compatibility, compatibility
+from hepcount.frequentist.intervals.minos import minuit_for_user
 from hepcount.frequentist.intervals.profiler import Profiler
-from hepcount.frequentist.intervals.records import ProfileEstimate, ProfileInterval, ProfileScan
+from hepcount.frequentist.intervals.records import (
+    ProfileEstimate,
+    ProfileInterval,
+    ProfileScan,
+    best_fit_table,
+    estimates_table,
+)
 from hepcount.frequentist.intervals.stored import StoredProfile, store_profile
-from hepcount.frequentist.intervals.surface import Answer, Surface, around_best_fit
-from hepcount.frequentist.intervals.table import best_fit_table, estimates_table
-from hepcount.frequentist.intervals.user_minuit import minuit_for_user
+from hepcount.frequentist.intervals.surface import Answer, LikelihoodSurface, around_best_fit
 from hepcount.frequentist.subject import Subject, describe
 from hepcount.likelihood.interest import ParameterOfInterest, tested_parameter
 from hepcount.model.formula import Expression, parse
@@ -42,7 +50,7 @@ class _FirstOfInterest(str):
 _FIRST = _FirstOfInterest(DEFAULT_STRENGTH)
 
 
-class Profile(Printable):
+class Profile(Drawable, Printable):
     r"""The maximum-likelihood fit, and intervals from the profile likelihood. `Fitter.profile` makes it.
 
     An interval holds the values at which $-2 \ln (L / L_{max})$, with all other parameters fitted, stays below the
@@ -55,6 +63,8 @@ class Profile(Printable):
     >>> round(profile.best, 2), profile.interval()
     (6.25, [2.45, 10.71] at 68.3% (Minos))
     """
+
+    _figure = "likelihood_scan"
 
     def __init__(self, fits: ObservedFits, pois: Sequence[ParameterOfInterest], held: Collection[int] = ()) -> None:
         self._fits, self._likelihood, self._held = fits, fits.likelihood, tuple(sorted(held))
@@ -261,6 +271,16 @@ class Profile(Printable):
         """
         return self._stored(Levels(check_cl(cl), check_cl(limit_cl))).to_dict()
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_dict` as JSON, which `hepcount.load_result` reads back.
+
+        Parameters
+        ----------
+        path
+            A name that ends in ".gz" is packed with gzip.
+        """
+        save_json(self.to_dict(), path)
+
     def _stored(self, levels: Levels) -> StoredProfile:
         try:
             stored = self._compute(partial(store_profile, pois=self._pois, levels=levels))
@@ -271,7 +291,7 @@ class Profile(Printable):
 
     def _held_notes(self) -> list[str]:
         names = self._likelihood.parameters.names
-        return [f"Held at their best fit: {', '.join(names[row] for row in self._held):.200}."] * bool(self._held)
+        return [f"Held at their best fit: {', '.join(names[row] for row in self._held):.200}."] if self._held else []
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "minuit"}
@@ -288,7 +308,7 @@ class Profile(Printable):
         """Around the best fit; again if a better one turns up, which outdates all that was given out before."""
         earlier = self._profiler
 
-        def attempt(surface: Surface) -> tuple[Profiler, Answer]:
+        def attempt(surface: LikelihoodSurface) -> tuple[Profiler, Answer]:
             profiler = Profiler(surface) if earlier is None or earlier.surface.is_outdated else earlier
             return profiler, calculation(profiler)
 

@@ -16,7 +16,7 @@ from hepcount._util.checks import check_choice, check_number
 from hepcount._util.options import ToyOptions
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.errors import InputError, WarningText
-from hepcount.frequentist.asimov import on_asimov_data
+from hepcount.frequentist.asymptotics import on_asimov_data
 from hepcount.frequentist.cls import METHODS
 from hepcount.frequentist.hypotheses import STAGES, Hypotheses, LoneBin, direction_of
 from hepcount.frequentist.lone_bin import EXACT_SUM
@@ -122,11 +122,12 @@ class DiscoveryTests(NamedTuple):
 
 def significance(hypotheses: Hypotheses, method: str, mu: float, stage: str, options: ToyOptions) -> Significance:
     poi, likelihood, mu = hypotheses.poi, hypotheses.likelihood, check_expected_signal(hypotheses, mu, stage)
-    warnings = hypotheses.warnings_at(0.0, *[mu] * (stage == "post-fit"))
+    warnings = hypotheses.warnings_at(0.0, mu) if stage == "post-fit" else hypotheses.warnings_at(0.0)
     if check_choice(method, (*METHODS, PREDICTIVE), "method") == "asymptotic":
         tests = discovery_tests(hypotheses, mu, stage)
         z, description = (tests.sides * np.sqrt(tests.q0) + 0.0).tolist(), "asymptotic formula for the statistic q0"
-        warnings = _asymptotic_warnings(hypotheses) * math.isfinite(z[0]) + warnings
+        if math.isfinite(z[0]):
+            warnings = _asymptotic_warnings(hypotheses) + warnings
     elif (lone_bin := hypotheses.lone_bin) is not None:
         counts = lone_bin.events, quantile(0.5, lone_bin.background + mu * lone_bin.signal)
         z, description = [_summed_z(poi, lone_bin, count) for count in counts], EXACT_SUM

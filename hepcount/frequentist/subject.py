@@ -57,7 +57,7 @@ class Subject:
 
     def _data_notes(self) -> list[str]:
         masked = [f"Masked, and not used: {', '.join(self.masked)}."] if self.masked else []
-        return ["From Asimov data."] * self.is_asimov + masked
+        return ["From Asimov data.", *masked] if self.is_asimov else masked
 
 
 def describe(likelihood: Likelihood, parameter: str, others: Collection[str] = ()) -> Description:

@@ -13,9 +13,6 @@ from hepcount.optimize.fit import Effort, fit, require_converged
 from hepcount.optimize.minimum import Minimum
 from hepcount.optimize.search import local_minima
 
-#: A fit that is lower by this much in -ln L has found another minimum, and not just other rounding.
-BETTER = 1e-6
-
 
 class ObservedFits:
     """The best fit, the other local minima, and conditional fits."""
@@ -53,7 +50,7 @@ class ObservedFits:
     def improve(self, candidates: Minimum) -> bool:
         """Fit again from the lowest of these points, if it lies below the best fit. Says whether one did."""
         lowest = int(np.argmin(candidates.value))
-        if not candidates.value[lowest] < self.best.value[0] - BETTER:
+        if not candidates.is_below(self.best.value[0])[lowest]:
             return False
         self.best = self._fit({}, candidates.x[:, [lowest]])
         self.__dict__.pop("minima", None)

@@ -110,7 +110,7 @@ class Hessian:
         parameters, jacobian, yields = likelihood.parameters, likelihood.jacobian, likelihood.yields
         self._global, self._per_bin = jacobian.global_rows, jacobian.per_bin_rows
         # A parameter that moves no fitted bin is a block of its own.
-        bins = yields.only_bin[self._per_bin]
+        bins = likelihood.structure.only_bin[self._per_bin]
         self._block = np.unique(np.where(bins < 0, -1 - self._per_bin, bins), return_inverse=True)[1]
         self._place = places_within(self._block)
         point = likelihood.objective(x[:, None])
@@ -119,7 +119,7 @@ class Hessian:
         self.count_weights: Array = observed if count_weights is None else count_weights
         self.constraint_weights = self._constraint_weights()
         self._outer = self._products(jacobian, yields, self.count_weights).plus(self._constraints())
-        is_empty = likelihood.can_be_negative & (yields.unshaped_total(point.at)[:, 0] < _EMPTY)
+        is_empty = likelihood.structure.can_be_negative & (yields.unshaped_total(point.at)[:, 0] < _EMPTY)
         #: Whether the rule on negative yields holds a bin at zero.
         self.holds_a_bin = bool(is_empty.any())
         if self.holds_a_bin:
@@ -159,7 +159,7 @@ class Hessian:
     @cached_property
     @one_blas_thread()
     def _whole(self) -> _Blocks:
-        is_linear = self.likelihood.yields.is_linear
+        is_linear = self.likelihood.structure.is_linear
         return self._outer if is_linear else self._outer.plus(self._yield_curvature(self._residual))
 
     def _by_block(self, values: Array) -> Array:

@@ -20,11 +20,13 @@ CROSSING_TOLERANCE = 1e-7
 _FIT_SHARE = 1e-3
 #: A fit within this many standard deviations of the crossing is the best start for the next, on either side.
 _NEAR = 0.3
-#: A step that differs from Newton's by more than this factor shows a profile of another form.
+#: The second-order step of `_secant_slope` is used only if it is within this factor of Newton's.
 _MOST_CORRECTION = 4.0
-#: Beyond this many rough widths, a search ends if the rise per factor e, kept up for so many of those, falls short.
+#: A search that is `_FAR_OUT` rough widths from the best fit gives up if the profile, extrapolated linearly in the
+#: logarithm of the distance over `_E_FOLDS` units of it, would still lie below the threshold.
 _FAR_OUT, _E_FOLDS = 1e3, 30.0
-#: A curve is flat if it rises more slowly than this power of the distance. Fits are too rough for a greater weight.
+#: Where the profile rises more slowly than the distance to the power `_FLAT`, the tolerance of the crossing is
+#: tightened, by a factor of `_MOST_FLATNESS` at most: fits are too rough for more.
 _FLAT, _MOST_FLATNESS = 0.25, 1e3
 
 

@@ -42,7 +42,7 @@ def pull_warnings(likelihood: Likelihood, found: Minimum, held: Collection[int] 
 
     Of several fits, with the parameters in `held` at given values, the worst is named.
     """
-    parameters, rows = likelihood.parameters, np.setdiff1d(likelihood.systematics, list(held)).astype(int)
+    parameters, rows = likelihood.parameters, np.setdiff1d(likelihood.structure.systematics, list(held)).astype(int)
     if not (x := found.x[:, np.isfinite(found.value)]).size:
         return ()
     pulls = np.abs(x[rows] - parameters.nominal[rows, None]) / parameters.sigma[rows, None]
@@ -60,7 +60,7 @@ def pull_warnings(likelihood: Likelihood, found: Minimum, held: Collection[int] 
 
 def nearly_emptied_bins(likelihood: Likelihood, data: Data, x: Array) -> Array:
     """A mask (B, N) of the bins in which only a fraction of an event keeps Shapes from taking the total to zero."""
-    is_sparse = likelihood.has_shapes & (data.counts > 0) & (data.counts < _MOSTLY_EMPTY)
+    is_sparse = likelihood.structure.is_floored[:, None] & (data.counts > 0) & (data.counts < _MOSTLY_EMPTY)
     if not is_sparse.any():
         return np.zeros((len(is_sparse), x.shape[1]), dtype=bool)
     with np.errstate(all="ignore"):
@@ -68,7 +68,7 @@ def nearly_emptied_bins(likelihood: Likelihood, data: Data, x: Array) -> Array:
         if at.morphing is not None and floors is not None:
             # A datacard's floor is above zero, so a Shape that has reached it is held up no longer.
             is_sparse = is_sparse & (
-                likelihood.yields.to_bins @ ((at.morphing.templates < floors) * floors.clip(0)) == 0
+                likelihood.structure.sum_by_bin((at.morphing.templates < floors) * floors.clip(0)) == 0
             )
         return np.asarray(
             is_sparse & (at.total < _NEARLY_EMPTIED * np.minimum(data.counts, likelihood.yields.unshaped_total(at)))
@@ -106,7 +106,7 @@ def _poor_fit_warnings(likelihood: Likelihood, best: Minimum) -> tuple[WarningTe
         )
     text = (
         f"the model cannot describe the counts (the best fit has a deviance of {deviance:.4g} in {bins:,} "
-        f"bin{'s' * (bins > 1)}), so no result means much. The worst is {layout.where(worst)}, with "
+        f"{'bins' if bins > 1 else 'bin'}), so no result means much. The worst is {layout.where(worst)}, with "
         f"{counts[worst]:g} events where {expected[worst]:.4g} are expected; {advice}"
     )
     return (WarningText("poor-fit", text),)

@@ -11,14 +11,12 @@ from hepcount._util.arrays import Array
 from hepcount._util.blas import one_blas_thread
 from hepcount.errors import FitError
 from hepcount.likelihood.likelihood import Data, Likelihood
-from hepcount.optimize.minimum import TOLERANCE, Minimum
+from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
 from hepcount.optimize.minuit import refit
 from hepcount.optimize.search import minimise, scattered_minima
 
-#: A strength within this share of its width from a limit, and this many events, is what rounding leaves of the limit.
+#: A strength that ends within this fraction of its rough width from a limit is put exactly on that limit.
 _ROUNDING_IN_WIDTHS = 1e-12
-#: A rough fit from a scattered start must be lower by this much in -ln L to be worth polishing.
-_PROMISING = 1e-3
 
 
 class Effort(IntEnum):
@@ -66,13 +64,13 @@ def fit(
 
 
 def better_elsewhere(likelihood: Likelihood, data: Data, found: Minimum, held: Collection[int]) -> tuple[Array, Array]:
-    """The fits that a rough one from a scattered start beats, and where those end."""
+    """The columns in which a rough fit from a scattered start finds a lower minimum, and those minima (P, K)."""
     size, rough = len(found.value), scattered_minima(likelihood, data, found.x, held)
     if rough is None:
         return np.zeros(0, dtype=int), found.x[:, :0]
     values = rough.value.reshape(size, -1)
     lowest = np.arange(size) * values.shape[1] + values.argmin(axis=1)
-    better = np.flatnonzero(rough.value[lowest] < found.value - _PROMISING)
+    better = np.flatnonzero(rough.take(lowest).is_below(found.value, ROUGH))
     return better, rough.x[:, lowest[better]]
 
 

@@ -10,6 +10,10 @@ from hepcount._util.arrays import Array
 
 #: In -ln L. It leaves a parameter within about 1e-5 of its error.
 TOLERANCE = 1e-10
+#: In -ln L: the tolerance of fits that only have to tell minima apart and rank them.
+ROUGH = 1e-4
+#: In -ln L: a minimum counts as lower than another from this difference on. Less would move no printed number.
+LOWER = 1e-5
 #: Armijo's rule: a step must bring this share of the decrease that its slope promises.
 SUFFICIENT_DECREASE = 0.1
 #: The relative rounding of the objective.
@@ -22,7 +26,7 @@ RIDGE = 1e-10
 EMPTY_BIN_CURVATURE = 1e-4
 
 
-class Box(NamedTuple):
+class ParameterBox(NamedTuple):
     """Each parameter's limits, whether it is fixed, and its `RIDGE` in its own units."""
 
     lower: Array
@@ -38,6 +42,10 @@ class Minimum(NamedTuple):
     value: Array
     converged: Array
     slope: Array
+
+    def is_below(self, value: Array | float, tolerance: float = 0.0) -> Array:
+        """Which fits found a lower minimum than `value`, beyond the `tolerance` that they were made with."""
+        return np.asarray(self.value < value - LOWER - tolerance)
 
     def take(self, columns: Array | list[int] | slice) -> Minimum:
         return Minimum(*(part[..., columns] for part in self))

@@ -12,18 +12,16 @@ from numpy.typing import ArrayLike
 from hepcount._util.arrays import Array
 from hepcount.likelihood.curvature import reduce_parameters
 from hepcount.likelihood.likelihood import Data, Likelihood
-from hepcount.optimize.minimum import Minimum
-from hepcount.optimize.penalty import with_penalty
+from hepcount.optimize.floors import with_penalty
+from hepcount.optimize.minimum import ROUGH, Minimum
 from hepcount.optimize.search import minimise
 
 #: With more one-bin parameters than this, they are profiled inside Minuit's cost.
 _MAX_PER_BIN = 50
-#: Of the rule on negative yields: a fit then ends about a millionth of an event beyond it.
+#: The weight of the penalty on negative yields. A fit then ends about a millionth of an event below zero.
 _PENALTY_WEIGHT = 1e6
 #: The cost where the likelihood is zero; Minuit cannot work with infinity.
 _FORBIDDEN = 1e30
-#: In -ln L: Newton steps that end this little above Migrad's minimum have found the same one.
-_SAME_MINIMUM = 1e-4
 
 
 class Cost(Protocol):
@@ -155,7 +153,7 @@ def refit(likelihood: Likelihood, data: Data, x: Array, fix: Mapping[int, float]
     minuit = run_migrad(cost)
     point, value = cost.point(minuit.values), cost(np.array(minuit.values)) / 2
     polished = minimise(likelihood, data, fix=fix, start=point)
-    if polished.converged[0] and polished.value[0] <= value + _SAME_MINIMUM:
+    if polished.converged[0] and polished.value[0] <= value + ROUGH:
         return polished
     return Minimum(point, np.array([value]), np.array([minuit.valid and value < _FORBIDDEN / 4]), polished.slope)
 

@@ -15,18 +15,17 @@ from hepcount.likelihood.jacobian import Jacobian
 from hepcount.likelihood.kernels.tables import Tables, kernel_array
 from hepcount.likelihood.likelihood import Data, Likelihood, Point
 from hepcount.likelihood.parameters import TINY
-from hepcount.optimize.kinks import Floors, Step, newton_step
+from hepcount.optimize.floors import NewtonStep, convex_kinks, newton_step, on_total, with_penalty
 from hepcount.optimize.minimum import (
     EMPTY_BIN_CURVATURE,
     NOISE,
     RIDGE,
     ROUNDING_FLOOR,
     SUFFICIENT_DECREASE,
-    Box,
     Minimum,
+    ParameterBox,
 )
-from hepcount.optimize.newton_step import Quadratic, Structure
-from hepcount.optimize.penalty import on_total, with_penalty
+from hepcount.optimize.newton_step import Elimination, Quadratic
 from hepcount.optimize.quasi_newton import descend_by_gradients
 
 _MAX_ITERATIONS = 300
@@ -35,7 +34,8 @@ _MOST_BINS_COMPILED = 200
 _MAX_BACKTRACKS = 30
 #: The penalty's weight rises a hundredfold at a time, until what it adds to -ln L is negligible.
 _FIRST_PENALTY_WEIGHT, _LAST_PENALTY_WEIGHT, _NEGLIGIBLE_PENALTY = 1e2, 1e10, 1e-8
-#: No parameter can save a bin that is this many events below zero at the last weight, unless that halved its deficit.
+#: A point is forbidden if, at the last weight, a bin is still this many events below zero and its deficit has not
+#: halved since the weight before.
 _HOPELESS = 1e-7
 #: The ridge takes a parameter's width to be at least this share of its value, or it would hold back a far-flung one.
 _LEAST_RELATIVE_WIDTH = 1e-3
@@ -51,7 +51,13 @@ def descend(
     found = Minimum(
         np.array(start, float, order="C"), np.full(size, np.inf), np.zeros(size, dtype=bool), np.zeros(start.shape)
     )
-    if lowest is None and likelihood.yields.bins <= _MOST_BINS_COMPILED and (tables := likelihood.kernel_tables):
+    is_plain = not (likelihood.parameters.blocks or likelihood.parameters.simplices or likelihood.constraints.mixtures)
+    if (
+        lowest is None
+        and is_plain
+        and likelihood.yields.bins <= _MOST_BINS_COMPILED
+        and (tables := likelihood.kernel_tables)
+    ):
         _descend_compiled(likelihood, tables, data, fixed, tolerance, found)
     elif lowest is None:
         descend_by_gradients(likelihood, data, fixed, tolerance, found)
@@ -60,7 +66,7 @@ def descend(
         columns = left[part]
         rest, floor = found.take(columns), None if lowest is None else lowest[:, columns]
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            _Descent(likelihood, rest.x.copy(), data.take(columns), fixed, floor).run(rest, tolerance)
+            _NewtonDescent(likelihood, rest.x.copy(), data.take(columns), fixed, floor).run(rest, tolerance)
         found.put(columns, rest)
     return found
 
@@ -71,7 +77,7 @@ def _descend_compiled(
     from hepcount.optimize.kernels.descent import descend_each
 
     lower, upper = likelihood.parameters.lower, likelihood.parameters.upper
-    box = Box(kernel_array(lower), kernel_array(upper), fixed[:, 0].copy(), RIDGE / likelihood.scales**2)
+    box = ParameterBox(kernel_array(lower), kernel_array(upper), fixed[:, 0].copy(), RIDGE / likelihood.scales**2)
     descend_each(tables, box, kernel_array(data.counts), kernel_array(data.auxiliary), float(tolerance), fits)
     np.clip(fits.x, lower[:, None], upper[:, None], out=fits.x, where=~fixed)
 
@@ -86,12 +92,12 @@ class _Previous(NamedTuple):
     floored: Array
 
 
-class _Descent:
+class _NewtonDescent:
     """The fits that are still running; finished ones leave the batch."""
 
     def __init__(self, likelihood: Likelihood, x: Array, data: Data, fixed: Array, lowest: Array | None) -> None:
         self.likelihood, self.x, self.data, self.fixed, self.lowest = likelihood, x, data, fixed, lowest
-        self.structure, self.floors = Structure(likelihood.parameters, likelihood.jacobian), Floors(likelihood)
+        self.elimination = Elimination(likelihood.parameters, likelihood.jacobian)
         self.columns = np.arange(x.shape[1])
         self.weight = np.full(x.shape[1], _FIRST_PENALTY_WEIGHT)
         #: The worst violation when the weight was last raised.
@@ -141,7 +147,7 @@ class _Descent:
         lowest = None if self.lowest is None else self.lowest[:, columns]
         return with_penalty(self.likelihood, x, self.data.take(columns), self.weight[columns], lowest)
 
-    def _direction(self) -> Step:
+    def _direction(self) -> NewtonStep:
         likelihood, point, counts = self.likelihood, self.point, self.data.counts
         expected = np.maximum(point.at.total, TINY)
         weights = np.maximum(counts / expected**2, EMPTY_BIN_CURVATURE / (expected + 1))
@@ -152,22 +158,24 @@ class _Descent:
             stiff_rows = self._unshaped_rows(is_violated & ~of_total)
         ridge = RIDGE / np.maximum(likelihood.scales[:, None], _LEAST_RELATIVE_WIDTH * np.abs(self.x)) ** 2
         curvature = likelihood.constraints.curvature(self.x, self.data.auxiliary, point.gradient) + ridge
-        slopes, kinks = self.structure.jacobian(point.at), self.floors.kinks(point, self.data, self.lowest)
-        is_corrected = not likelihood.yields.is_linear and len(slopes.of_global) > 1
+        slopes, kinks = self.elimination.jacobian(point.at), convex_kinks(likelihood, point, self.data, self.lowest)
+        is_corrected = not likelihood.structure.is_linear and len(slopes.of_global) > 1
         floored = np.zeros((0, len(self.columns)), dtype=bool)
         if point.at.morphing is not None and likelihood.yields.process_floors is not None:
             floored = point.at.morphing.templates < likelihood.yields.process_floors
         if is_corrected and self.previous is not None:
             self._update_correction(self.previous, slopes.of_global, floored)
         model = Quadratic(point.gradient, weights, curvature, slopes, stiff_rows, self.correction)
-        found = newton_step(likelihood, self.structure, model, kinks, self.x, self.fixed)
+        found = newton_step(likelihood, self.elimination, model, kinks, self.x, self.fixed)
         if self.correction is not None and len(redo := np.flatnonzero(~(found.gain > ROUNDING_FLOOR / 100))):
             # The corrected Hessian may be indefinite, so only the Fisher matrix can say that a fit is over.
             self.correction[found.gain <= 0] = 0.0
             plain = model._replace(correction=None).take(redo)
             found.put(
                 redo,
-                newton_step(likelihood, self.structure, plain, kinks and kinks.take(redo), self.x[:, redo], self.fixed),
+                newton_step(
+                    likelihood, self.elimination, plain, kinks and kinks.take(redo), self.x[:, redo], self.fixed
+                ),
             )
         if is_corrected:
             self.previous = _Previous(self.x, slopes.of_global, found.on_kinks, floored)
@@ -180,11 +188,11 @@ class _Descent:
         """
         if not len(bins := np.flatnonzero(is_violated.any(axis=1))):
             return None
-        jacobian, yields = self.structure.jacobian, self.likelihood.yields
-        if (joins := np.isin(yields.only_bin[jacobian.per_bin_rows], bins)).any():
+        jacobian, yields = self.elimination.jacobian, self.likelihood.yields
+        if (joins := np.isin(self.likelihood.structure.only_bin[jacobian.per_bin_rows], bins)).any():
             rows = np.union1d(jacobian.global_rows, jacobian.per_bin_rows[joins])
             jacobian = Jacobian(yields, rows, jacobian.per_bin_rows[~joins])
-            self.structure = Structure(self.likelihood.parameters, jacobian)
+            self.elimination = Elimination(self.likelihood.parameters, jacobian)
             self.correction = self.previous = self.unshaped_jacobian = None
         if self.unshaped_jacobian is None:
             self.unshaped_jacobian = Jacobian(yields.without_shapes, jacobian.global_rows, jacobian.per_bin_rows)
@@ -193,7 +201,7 @@ class _Descent:
 
     def _update_correction(self, previous: _Previous, slopes: Array, floored: Array) -> None:
         """SR1, on the part of the Hessian that comes from the yields' own curvature."""
-        rows = self.structure.jacobian.global_rows
+        rows = self.elimination.jacobian.global_rows
         move = (self.x - previous.x)[rows].T
         residual = np.where(np.isnan(previous.on_kinks), self.point.residual, previous.on_kinks)
         change = ((slopes - previous.slopes) * residual).sum(axis=1).T

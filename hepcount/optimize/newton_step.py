@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,13 @@ from hepcount._util.arrays import Array
 from hepcount.likelihood.jacobian import Jacobian, Slopes
 from hepcount.likelihood.parameters import Parameters
 
-#: Of the active-set method. The last few only add limits, which ends a cycle with a feasible step.
+#: Rounds of the active-set method. The last few release no parameter, which ends a cycle with a feasible step.
 _MOST_ROUNDS, _ROUNDS_THAT_RELEASE = 12, 7
 #: On a unit diagonal, this keeps a redundant parameter or equality from making the system singular.
 _REGULARISER = 1e-14
 
 
-class Structure:
+class Elimination:
     """Which parameters a step eliminates bin by bin, and what ties the global ones together."""
 
     def __init__(self, parameters: Parameters, jacobian: Jacobian) -> None:
@@ -48,25 +49,25 @@ class Quadratic(NamedTuple):
         slopes = Slopes(*(part[..., columns] for part in self.slopes))
         return Quadratic(gradient, weights, curvature, slopes, stiff_rows, correction)
 
-    def change_of_totals(self, structure: Structure, step: Array) -> Array:
+    def change_of_totals(self, elimination: Elimination, step: Array) -> Array:
         """J @ step, (B, N)."""
-        jacobian = structure.jacobian
+        jacobian = elimination.jacobian
         of_global = np.einsum("gbn,gn->bn", self.slopes.of_global, step[jacobian.global_rows])
         return np.asarray(of_global + jacobian.per_bin_to_bins @ (self.slopes.of_per_bin * step[jacobian.per_bin_rows]))
 
-    def gradient_of_totals(self, structure: Structure, weights: Array) -> Array:
+    def gradient_of_totals(self, elimination: Elimination, weights: Array) -> Array:
         """J' @ weights, (P, N)."""
-        jacobian, gradient = structure.jacobian, np.empty(self.gradient.shape)
+        jacobian, gradient = elimination.jacobian, np.empty(self.gradient.shape)
         gradient[jacobian.global_rows] = np.einsum("gbn,bn->gn", self.slopes.of_global, weights)
         gradient[jacobian.per_bin_rows] = self.slopes.of_per_bin * weights[jacobian.bin_of]
         return gradient
 
-    def hessian_times(self, structure: Structure, step: Array) -> Array:
-        rows = structure.jacobian.global_rows
-        product = self.gradient_of_totals(structure, self.weights * self.change_of_totals(structure, step))
+    def hessian_times(self, elimination: Elimination, step: Array) -> Array:
+        rows = elimination.jacobian.global_rows
+        product = self.gradient_of_totals(elimination, self.weights * self.change_of_totals(elimination, step))
         product += self.curvature * step
-        if structure.precision is not None:
-            product[rows] += structure.precision @ step[rows]
+        if elimination.precision is not None:
+            product[rows] += elimination.precision @ step[rows]
         if self.stiff_rows is not None:
             product[rows] += np.einsum(
                 "gkn,kn->gn", self.stiff_rows, np.einsum("gkn,gn->kn", self.stiff_rows, step[rows])
@@ -76,41 +77,56 @@ class Quadratic(NamedTuple):
         return product
 
 
-def bounded_step(structure: Structure, model: Quadratic, x: Array, fixed: Array) -> tuple[Array, Array]:
-    """The step (P, N), and the Lagrangian's gradient after it, which is zero except where x is held.
+def active_set(
+    solve: Callable[[Array | slice, Array, Array], tuple[Array, Array]],
+    limits: tuple[Array, Array],
+    at_limits: tuple[Array, Array],
+    fixed: Array,
+) -> tuple[Array, Array, Array]:
+    """Minima (P, N) within `limits` by the primal-dual active-set method, their slopes, and which have settled.
 
-    Parameters that would cross a limit are held on it, and those that pull away from theirs are
-    released, until the two sets settle: the primal-dual active-set method.
+    ``solve(columns, held, values)`` minimises without limits, with the parameters of a mask held: those on a limit
+    at `values`. It returns the points and their slopes. Parameters that cross a limit are then held on it, and
+    those that pull away from theirs are released. `at_limits` are the first masks, for the lower and upper limits.
     """
-    to_lower, to_upper = structure.parameters.lower[:, None] - x, structure.parameters.upper[:, None] - x
-    low = (to_lower >= 0) & (model.gradient > 0) & ~fixed
-    high = (to_upper <= 0) & (model.gradient < 0) & ~fixed
-    if len(structure.equalities):
-        low = (to_lower >= 0) & ~fixed  # the plain gradient says nothing about a tied parameter
-    step, slope = np.zeros(x.shape), np.zeros(x.shape)
+    (lower, upper), (low, high) = limits, (mask & ~fixed for mask in at_limits)
+    point, slope, is_settled = np.zeros(low.shape), np.zeros(low.shape), np.ones(low.shape[1], dtype=bool)
     columns: Array | slice = slice(None)
     for attempt in range(_MOST_ROUNDS):
-        forced = np.where(low, to_lower, np.where(high, to_upper, 0.0))
-        trial, pull = _solve(structure, model, low | high | fixed, forced)
-        step[:, columns], slope[:, columns] = np.minimum(np.maximum(trial, to_lower), to_upper), pull
+        trial, pull = solve(columns, low | high | fixed, np.where(low, lower, np.where(high, upper, 0.0)))
+        point[:, columns], slope[:, columns] = np.minimum(np.maximum(trial, lower), upper), pull
         keep = attempt >= _ROUNDS_THAT_RELEASE
-        next_low = np.where(low, keep | (pull >= 0), trial < to_lower) & ~fixed
-        next_high = np.where(high, keep | (pull <= 0), trial > to_upper) & ~fixed
-        unsettled = np.flatnonzero(((next_low != low) | (next_high != high)).any(axis=0))
-        if not len(unsettled):
+        next_low = np.where(low, keep | (pull >= 0), trial < lower) & ~fixed
+        next_high = np.where(high, keep | (pull <= 0), trial > upper) & ~fixed
+        if not len(left := np.flatnonzero(((next_low != low) | (next_high != high)).any(axis=0))):
             break
-        columns = unsettled if isinstance(columns, slice) else columns[unsettled]
-        model = model.take(unsettled)
-        low, high, to_lower, to_upper = (a[:, unsettled] for a in (next_low, next_high, to_lower, to_upper))
-    return step, slope
+        columns = left if isinstance(columns, slice) else columns[left]
+        is_settled[columns] = attempt + 1 < _ROUNDS_THAT_RELEASE
+        low, high, lower, upper, fixed = (
+            part[:, left] if part.shape[1] > 1 else part for part in (next_low, next_high, lower, upper, fixed)
+        )
+    return point, slope, is_settled
 
 
-def _solve(structure: Structure, model: Quadratic, held: Array, forced: Array) -> tuple[Array, Array]:
+def bounded_step(elimination: Elimination, model: Quadratic, x: Array, fixed: Array) -> tuple[Array, Array]:
+    """The step (P, N) within the limits, and the Lagrangian's gradient after it, which is zero unless x is held."""
+    to_lower, to_upper = elimination.parameters.lower[:, None] - x, elimination.parameters.upper[:, None] - x
+    low, high = (to_lower >= 0) & (model.gradient > 0), (to_upper <= 0) & (model.gradient < 0)
+    if len(elimination.equalities):
+        low = to_lower >= 0  # the plain gradient says nothing about a tied parameter
+
+    def solve(columns: Array | slice, held: Array, forced: Array) -> tuple[Array, Array]:
+        return _solve(elimination, model if isinstance(columns, slice) else model.take(columns), held, forced)
+
+    return active_set(solve, (to_lower, to_upper), (low, high), fixed)[:2]
+
+
+def _solve(elimination: Elimination, model: Quadratic, held: Array, forced: Array) -> tuple[Array, Array]:
     """Eliminate the per-bin parameters. Their Schur complement is a dense system in the global ones."""
-    jacobian, (of_global, of_per_bin) = structure.jacobian, model.slopes
+    jacobian, (of_global, of_per_bin) = elimination.jacobian, model.slopes
     rows, per_bin = jacobian.global_rows, jacobian.per_bin_rows
     if not len(per_bin):
-        return _solve_global(structure, model, -model.gradient, held, forced)
+        return _solve_global(elimination, model, -model.gradient, held, forced)
     to_bins, where = jacobian.per_bin_to_bins, jacobian.bin_of
     freedom = ~held[per_bin] / model.curvature[per_bin]
     reach = of_per_bin**2 * freedom
@@ -125,7 +141,9 @@ def _solve(structure: Structure, model: Quadratic, held: Array, forced: Array) -
     weights, right = model.weights * softening, -model.gradient[rows] - (of_global * (tension - common)).sum(axis=1)
 
     step, slope = np.empty(held.shape), np.empty(held.shape)
-    step[rows], slope[rows] = _solve_global(structure, model._replace(weights=weights), right, held[rows], forced[rows])
+    step[rows], slope[rows] = _solve_global(
+        elimination, model._replace(weights=weights), right, held[rows], forced[rows]
+    )
     tension += weights * (of_global * step[rows][:, None]).sum(axis=0)
     pull = own + of_per_bin * tension[where]
     step[per_bin] = per_bin_step = forced[per_bin] - freedom * pull
@@ -134,10 +152,10 @@ def _solve(structure: Structure, model: Quadratic, held: Array, forced: Array) -
 
 
 def _solve_global(
-    structure: Structure, model: Quadratic, right: Array, held: Array, forced: Array
+    elimination: Elimination, model: Quadratic, right: Array, held: Array, forced: Array
 ) -> tuple[Array, Array]:
     """With equalities, this is the system of Karush, Kuhn and Tucker."""
-    (size, batch), curvature = right.shape, model.curvature[structure.jacobian.global_rows]
+    (size, batch), curvature = right.shape, model.curvature[elimination.jacobian.global_rows]
     scaled = model.slopes.of_global * np.sqrt(model.weights)
     if model.stiff_rows is not None:
         scaled = np.concatenate([scaled, model.stiff_rows], axis=1)
@@ -147,15 +165,15 @@ def _solve_global(
         return step, hessian * step - right
     scaled = np.ascontiguousarray(scaled.transpose(2, 0, 1))
     hessian = scaled @ scaled.transpose(0, 2, 1).copy()
-    if structure.precision is not None:
-        hessian += structure.precision
+    if elimination.precision is not None:
+        hessian += elimination.precision
     diagonal = hessian.reshape(batch, -1)[:, :: size + 1]
     diagonal += curvature.T
     # Unit diagonal: parameters differ in scale by many orders of magnitude.
     unit = ~held.T / np.sqrt(diagonal)
     if model.correction is not None:
         hessian += model.correction
-    ties = structure.equalities
+    ties = elimination.equalities
     system = hessian * unit[:, :, None]
     system *= unit[:, None, :]
     system.reshape(batch, -1)[:, :: size + 1] += held.T + _REGULARISER / 10

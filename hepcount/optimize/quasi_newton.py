@@ -12,29 +12,77 @@ from hepcount._util.arrays import Array, batches
 from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.optimize.covariance import Covariance, Hessian
 from hepcount.optimize.minimum import NOISE, Minimum
+from hepcount.optimize.newton_step import active_set
 from hepcount.optimize.starts import first_guess
 
 _MOST_STEPS, _REMEMBERED_STEPS = 40, 8
 #: Global parameters squared, times bins: from here on, one Newton step costs more than a whole descent by gradients.
 _COSTLY_STEP = 1e7
-#: More held parameters than this are not worth conditioning the covariance on.
+#: The covariance is conditioned on this many held parameters at most. Newton steps take fits that hold more.
 _MOST_HELD = 50
 #: The Fisher matrix of one point can judge convergence at another if no bin's total differs by more than this factor.
 _SIMILAR = 3.0
 
 
-class Descent(NamedTuple):
-    """Where N descents ended, and which of them have converged."""
-
-    x: Array
-    value: Array
-    gradient: Array
-    ended: Array
-
-
 def quasi_newton(
+    likelihood: Likelihood, data: Data, start: Array, covariance: Covariance, fixed: Array, tolerance: float
+) -> Minimum:
+    """Fits from points (P, N) within the limits, holding what `fixed` (P, N) marks. `tolerance` is in -2 ln L.
+
+    One that ends on a kink or on the rule of negative yields, or that needs to move a parameter to which the
+    `covariance` gives no variance, does not converge.
+    """
+    parameters, size = likelihood.parameters, start.shape[1]
+    found = Minimum(start.copy(), np.full(size, np.inf), np.zeros(size, dtype=bool), np.zeros(start.shape))
+    lower, upper, moves = parameters.lower[:, None], parameters.upper[:, None], covariance.std[:, None] > 0
+
+    def solve(columns: Array | slice, held: Array, limits: Array) -> tuple[Array, Array]:
+        x, on_limit = found.x[:, columns], held & ~fixed[:, columns]
+        if (held & moves).sum(axis=0).max() > _MOST_HELD:
+            found.converged[columns] = False
+            return np.clip(x, lower, upper), np.zeros(x.shape)
+        given = ConditionalCovariance(covariance, held)
+        x = np.where(on_limit, limits, given.shifted(x, np.where(on_limit, limits, x)))
+        fits = _lbfgs(likelihood, data.take(columns), x, given.times, tolerance)
+        is_stuck = ~held & ~moves & (fits.slope != 0) & ~parameters.equalities.any(axis=0)[:, None]
+        # The gradient does not say whether a tied parameter would leave its limit.
+        is_stuck |= on_limit & parameters.equalities.any(axis=0)[:, None]
+        found.put(np.arange(size)[columns], fits._replace(converged=fits.converged & ~is_stuck.any(axis=0)))
+        return np.where(fits.converged, fits.x, np.clip(fits.x, lower, upper)), fits.slope * fits.converged
+
+    x, slope, is_settled = active_set(solve, (lower, upper), (start <= lower, start >= upper), fixed)
+    return Minimum(np.where(fixed, start, x), found.value, found.converged & is_settled, slope * fixed)
+
+
+class ConditionalCovariance:
+    """A covariance given the parameters of a mask (P, N), which may differ from column to column."""
+
+    def __init__(self, covariance: Covariance, held: Array) -> None:
+        self._covariance, self._held = covariance, held & (covariance.std > 0)[:, None]
+        self._rows = np.flatnonzero(self._held.any(axis=1))
+        self._std = covariance.std[self._rows, None]
+        self._columns = covariance.columns(self._rows) / self._std.T
+        is_held = self._held[self._rows].T
+        #: (N, K): for each column the places in `_rows` of those that it holds, padded with others.
+        self._places = np.argsort(~is_held, axis=1, kind="stable")[:, : is_held.sum(axis=1).max(initial=0)]
+        is_used = np.take_along_axis(is_held, self._places, axis=1)
+        correlations = (self._columns[self._rows] / self._std)[self._places[:, :, None], self._places[:, None, :]]
+        self._precisions = np.linalg.pinv(correlations * is_used[:, :, None] * is_used[:, None, :], hermitian=True)
+
+    def shifted(self, x: Array, target: Array) -> Array:
+        """The held parameters moved from x to `target`, and all others by their linear response."""
+        shifts = np.take_along_axis(((target - x)[self._rows] / self._std).T, self._places, axis=1)
+        forces = np.zeros((x.shape[1], len(self._rows)))
+        np.put_along_axis(forces, self._places, np.einsum("nij,nj->ni", self._precisions, shifts), axis=1)
+        return np.where(self._held, target, x + self._columns @ forces.T)
+
+    def times(self, vectors: Array) -> Array:
+        return self.shifted(self._covariance.times(vectors), np.zeros(vectors.shape))
+
+
+def _lbfgs(
     likelihood: Likelihood, data: Data, start: Array, inverse: Callable[[Array], Array], tolerance: float
-) -> Descent:
+) -> Minimum:
     """From points (P, N), with no regard for limits. `tolerance` is in -2 ln L.
 
     `inverse` multiplies (P, N) by the first inverse Hessian of each column, whose rows are zero for what is held.
@@ -65,10 +113,10 @@ def quasi_newton(
         history = [*history[1 - _REMEMBERED_STEPS :], (move, change, 1 / np.where(overlap > 0, overlap, np.inf))]
         x[:, moved], value[moved] = trial[:, is_lower], trial_value[is_lower]
         gradient[:, moved] = trial_gradient[:, is_lower]
-    return Descent(x, value, gradient, ended)
+    return Minimum(x, value, ended, gradient)
 
 
-class _Reference(NamedTuple):
+class _FisherReference(NamedTuple):
     """The inverse Fisher matrix at the first guess, and the totals there."""
 
     covariance: Covariance
@@ -76,44 +124,29 @@ class _Reference(NamedTuple):
 
 
 #: It depends on the model alone, so no fit depends on those before it.
-_REFERENCES: WeakKeyDictionary[Likelihood, _Reference | None] = WeakKeyDictionary()
+_REFERENCES: WeakKeyDictionary[Likelihood, _FisherReference | None] = WeakKeyDictionary()
 
 
 def descend_by_gradients(likelihood: Likelihood, data: Data, fixed: Array, tolerance: float, fits: Minimum) -> None:
     """For models whose Newton steps are costly: moves the `fits` downhill, and marks those that reach a minimum.
 
-    The rest, such as those that end on a kink or with a nuisance parameter at its limit, are left to Newton steps.
+    The rest, such as those that end on a kink, are left to Newton steps.
     """
-    parameters = likelihood.parameters
-    held = np.flatnonzero(fixed[:, 0] & ~parameters.fixed)
     is_costly = len(likelihood.jacobian.global_rows) ** 2 * likelihood.yields.bins >= _COSTLY_STEP
-    if not is_costly or len(held) > _MOST_HELD or (reference := _reference(likelihood)) is None:
+    if not is_costly or (reference := _reference(likelihood)) is None:
         return
-    lower, upper = parameters.lower[:, None], parameters.upper[:, None]
-
-    def descend(columns: Array, at_limit: list[int]) -> Array:
-        """Returns a mask (P, N) of the parameters that went beyond a limit."""
-        inverse = _given(reference.covariance, np.append(held, at_limit).astype(int))
-        found = quasi_newton(likelihood, data.take(columns), fits.x[:, columns], inverse, tolerance / 10)
-        x = np.where(fixed, found.x, np.clip(found.x, lower, upper))
-        is_beyond, ratios = x != found.x, (likelihood.totals(x) + 1) / (reference.totals + 1)
-        presses = np.where(x == lower, found.gradient >= 0, found.gradient <= 0)[at_limit].all(axis=0)
-        is_similar = ((ratios < _SIMILAR) & (ratios > 1 / _SIMILAR)).all(axis=0)
-        is_done = found.ended & is_similar & presses & ~is_beyond.any(axis=0)
-        is_kept = found.ended & np.isfinite(_objective(likelihood, data.take(columns), x)[0] if is_beyond.any() else 0)
-        fits.put(columns[is_kept], Minimum(x, found.value, is_done, found.gradient * fixed).take(is_kept))
-        fits.value[~fits.converged] = np.inf
-        return np.asarray(is_beyond & is_kept)
-
-    every, floats = np.arange(fits.x.shape[1]), 2 * _REMEMBERED_STEPS * len(parameters)
+    every, floats = np.arange(fits.x.shape[1]), 2 * _REMEMBERED_STEPS * len(fixed)
     for part in batches(len(every), floats + (0 if likelihood.kernel_tables else likelihood.yields.floats_per_point)):
-        is_beyond = descend(every[part], [])
-        for row in parameters.free_strengths.tolist():
-            if len(columns := every[part][is_beyond[row] & (is_beyond.sum(axis=0) == 1)]):
-                descend(columns, [row])
+        start = fits.x[:, part]
+        held = np.broadcast_to(fixed, start.shape)
+        found = quasi_newton(likelihood, data.take(part), start, reference.covariance, held, tolerance / 10)
+        ratios = (likelihood.totals(found.x) + 1) / (reference.totals + 1)
+        is_done = found.converged & ((ratios < _SIMILAR) & (ratios > 1 / _SIMILAR)).all(axis=0)
+        found = found._replace(value=np.where(is_done, found.value, np.inf))
+        fits.put(every[part][found.converged], found._replace(converged=is_done).take(found.converged))
 
 
-def _reference(likelihood: Likelihood) -> _Reference | None:
+def _reference(likelihood: Likelihood) -> _FisherReference | None:
     """None if parameters are tied, or if one has no curvature there, as it would never move."""
     if likelihood not in _REFERENCES:
         parameters, reference = likelihood.parameters, None
@@ -122,23 +155,9 @@ def _reference(likelihood: Likelihood) -> _Reference | None:
             totals = likelihood.totals(x)
             covariance = Hessian(likelihood, x[:, 0], 1 / np.maximum(totals[:, 0], 1.0)).fisher_covariance()
             if covariance is not None and (covariance.std > 0)[~parameters.fixed].all():
-                reference = _Reference(covariance, totals)
+                reference = _FisherReference(covariance, totals)
         _REFERENCES[likelihood] = reference
     return _REFERENCES[likelihood]
-
-
-def _given(covariance: Covariance, rows: Array) -> Callable[[Array], Array]:
-    """Multiplication by the covariance, conditional on some parameters."""
-    columns, std = covariance.columns(rows), covariance.std[rows]
-    response = (columns / std) @ np.linalg.pinv(columns[rows] / np.outer(std, std), hermitian=True) / std
-
-    def times(vectors: Array) -> Array:
-        product = covariance.times(vectors)
-        product -= response @ product[rows]
-        product[rows] = 0.0
-        return product
-
-    return times
 
 
 def _dot(first: Array, second: Array) -> Array:

@@ -9,17 +9,20 @@ import numpy as np
 from hepcount._util.arrays import Array, batches
 from hepcount._util.blas import one_blas_thread
 from hepcount.likelihood.likelihood import Data, Likelihood
-from hepcount.optimize.minimum import TOLERANCE, Minimum
-from hepcount.optimize.mirrored_starts import promising_mirrored_starts, visible_mirrored_starts
+from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
 from hepcount.optimize.newton import descend
-from hepcount.optimize.starts import first_guess, onto_equalities, other_starts, scattered_starts
+from hepcount.optimize.starts import (
+    first_guess,
+    onto_equalities,
+    other_starts,
+    promising_mirrored_starts,
+    scattered_starts,
+    visible_mirrored_starts,
+)
 
-#: In -ln L: enough to tell minima apart and to rank them.
-ROUGH = 1e-4
-#: Another minimum replaces the best if it is lower by this much, which is more than their rounding.
-_LOWER = 1e-6
-#: Minima that are closer than this, in the rough width of every parameter, are one.
+#: Two minima count as one if every parameter differs by less than this fraction of its rough width.
 _SAME_PLACE = 0.05
+#: Mirrored starts for one fit in one round, and the most rounds.
 _MIRRORED_AT_ONCE, _MOST_MIRRORINGS = 6, 12
 #: The list of local minima tries this many mirrored starts from each of the lowest few that it has found.
 _MIRRORED_FOR_A_LIST, _MOST_ORIGINS = 24, 4
@@ -120,9 +123,9 @@ def _minimise_batch(likelihood: Likelihood, x: Array, data: Data, fixed: Array, 
     best = descend_from_anywhere(likelihood, x, data, fixed, tolerance)
     for start in other_starts(likelihood, data, best.x.copy(), fixed):
         other = descend_from_anywhere(likelihood, np.where(fixed, x, start), data, fixed, tolerance)
-        better = other.converged & ((other.value < best.value - 10 * tolerance) | ~best.converged)
+        better = other.converged & (other.is_below(best.value, tolerance) | ~best.converged)
         best.put(better, other.take(better))
-    if len(likelihood.systematics):
+    if len(likelihood.structure.systematics):
         _try_mirrored_starts(likelihood, best, data, fixed, tolerance)
     return best
 
@@ -140,7 +143,7 @@ def _try_mirrored_starts(likelihood: Likelihood, best: Minimum, data: Data, fixe
             return
         columns = active[columns]
         others = descend_from_anywhere(likelihood, starts, data.take(columns), fixed, tolerance)
-        better = np.flatnonzero(others.converged & (others.value < best.value[columns] - max(_LOWER, tolerance)))
+        better = np.flatnonzero(others.converged & others.is_below(best.value[columns], tolerance))
         better = better[np.argsort(others.value[better], kind="stable")]
         active, lowest = np.unique(columns[better], return_index=True)
         best.put(active, others.take(better[lowest]))
@@ -148,7 +151,7 @@ def _try_mirrored_starts(likelihood: Likelihood, best: Minimum, data: Data, fixe
 
 def _make_feasible(likelihood: Likelihood, x: Array, data: Data, fixed: Array) -> Array:
     """Push up the total of bins that have events and expect none, if any parameter can."""
-    yields, parameters = likelihood.yields, likelihood.parameters
+    parameters = likelihood.parameters
 
     def infeasible(points: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -157,9 +160,8 @@ def _make_feasible(likelihood: Likelihood, x: Array, data: Data, fixed: Array) -
     if not (at_first := infeasible(x)).any():
         return x
     # An even or a floored variation has no slope at its nominal value, so each is tried one sigma to either side.
-    shapes, x = yields.cells.shapes, x.copy()
-    on_those = np.isin(yields.cells.bin[shapes.target], np.nonzero(at_first)[0])
-    for row in np.unique(shapes.parameter[on_those]).tolist():
+    x = x.copy()
+    for row in likelihood.structure.shape_rows_in(np.nonzero(at_first)[0]).tolist():
         for side in () if fixed[row, 0] else (1.0, -1.0):
             trial = x.copy()
             trial[row] = np.clip(parameters.nominal[row] + side, parameters.lower[row], parameters.upper[row])

@@ -36,7 +36,7 @@ def test_ugly_models(seed, floor, fix, monkeypatch):
 
 def test_fits_that_end_on_the_floor_of_a_bin_need_no_general_steps(monkeypatch):
     monkeypatch.setattr(tables, "LEAST_VARIATIONS", 0)
-    monkeypatch.delattr(newton, "_Descent")
+    monkeypatch.delattr(newton, "_NewtonDescent")
     shape = hc.Shape("s", up=[10.5, 5], down=[9.5, -1])
     likelihood = one_channel([10, 0], hc.Sample([10, 2], shape), [1, 0])._likelihood
     found = fit(likelihood, fix={0: 0.0})

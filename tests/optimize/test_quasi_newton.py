@@ -42,7 +42,7 @@ def test_smooth_fits_need_no_newton_step_even_with_the_strength_at_its_limit(mon
     data = likelihood.toys(fit(likelihood).x[:, 0], 20, rng)
     expected = fit(likelihood, data)
     monkeypatch.setattr(quasi_newton, "_COSTLY_STEP", 0)
-    monkeypatch.delattr("hepcount.optimize.newton._Descent")
+    monkeypatch.delattr("hepcount.optimize.newton._NewtonDescent")
     found = fit(likelihood, data)
     assert 3 < (found.x[0] == 0).sum() < 17
     np.testing.assert_allclose((found.x - expected.x) / likelihood.scales[:, None], 0, atol=1e-4)

@@ -10,16 +10,16 @@ import numpy as np
 
 from hepcount._numerics.roots import Tolerance, find_roots
 from hepcount._util.arrays import Array
-from hepcount.frequentist.intervals.surface import Surface
+from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.optimize.fit import Effort
-from hepcount.optimize.minimum import Minimum
-from hepcount.optimize.search import ROUGH
+from hepcount.optimize.minimum import ROUGH, Minimum
 
 #: Where the profile is surveyed beyond an end, in units of the end's distance from the best fit. A formula can make
 #: narrower minima than systematics do. Those that lie farther out are left to the search for minima.
 _NEARBY = np.array([0.3, 0.7, 1.3, 2.2])
 _NEARBY_IN_FORMULA = np.geomspace(0.05, 8, 12)
-#: If the last of those is within this much of the threshold, the survey goes on to these multiples of its distance.
+#: If -2 ln L at the survey's outermost point is within `_PLATEAU` of the threshold, the survey goes on to the
+#: `_FARTHER` multiples of that point's distance from the best fit.
 _PLATEAU, _FARTHER = 2.0, np.array([2.0, 5.0, 15.0, 50.0])
 #: In -ln L with no other parameter moved. A fit that starts this high is slow, and hardly ends below the threshold.
 _HOPELESS = 1e3
@@ -31,36 +31,36 @@ _DIP_WIDTH = 0.01
 _MARGIN = 2e-3
 
 
-class End(NamedTuple):
+class PieceEnd(NamedTuple):
     value: float
     at_boundary: bool
 
 
 class Piece(NamedTuple):
-    lower: End
-    upper: End
+    lower: PieceEnd
+    upper: PieceEnd
 
     def holds(self, value: float) -> bool:
         return self.lower.value <= value <= self.upper.value
 
 
-class Curve:
-    def __init__(self, surface: Surface, index: int) -> None:
+class ParameterProfile:
+    def __init__(self, surface: LikelihoodSurface, index: int) -> None:
         self.surface, self.index, likelihood = surface, index, surface.likelihood
         self.name, self.best = likelihood.parameters.names[index], float(surface.best.x[index, 0])
         self.limits = likelihood.parameters.support(index)
-        self._is_in_formula = index in likelihood.yields.formula_parameters
-        self._ends: dict[tuple[float, int], End] = {}
+        self._is_in_formula = index in likelihood.structure.formula_rows
+        self._ends: dict[tuple[float, int], PieceEnd] = {}
         self._last_fits: dict[tuple[float, int], Minimum] = {}
         self._regions: dict[tuple[float, tuple[int, ...]], list[Piece]] = {}
 
-    def ends(self, goals: Sequence[tuple[float, int]]) -> list[End]:
+    def ends(self, goals: Sequence[tuple[float, int]]) -> list[PieceEnd]:
         """For each (z, side), a crossing outwards from the best fit. Those not yet known are found as one batch."""
         if missing := [goal for goal in dict.fromkeys(goals) if goal not in self._ends]:
             z, sides = np.transpose(missing)
             found = self.surface.crossings(self.index, z, sides, self.surface.best.x)
             for column, goal in enumerate(missing):
-                self._ends[goal] = End(float(found.value[column]), bool(found.at_boundary[column]))
+                self._ends[goal] = PieceEnd(float(found.value[column]), bool(found.at_boundary[column]))
                 self._last_fits[goal] = found.last.take([column])
         return [self._ends[goal] for goal in goals]
 
@@ -68,7 +68,7 @@ class Curve:
         """The pieces below z^2, in rising order. A side that is not asked for ends at the best fit."""
         if (z, sides) not in self._regions:
             ends = dict(zip(sides, self.ends([(z, side) for side in sides]), strict=True))
-            first = Piece(*(ends.get(side, End(self.best, False)) for side in (-1, 1)))
+            first = Piece(*(ends.get(side, PieceEnd(self.best, False)) for side in (-1, 1)))
             self._regions[z, sides] = [first] if self.surface.is_convex else self._all_pieces(z, sides, first)
         return self._regions[z, sides]
 
@@ -96,7 +96,7 @@ class Curve:
             )
             # Stopping at a neighbour means that its rough fit missed the minimum, and it is no boundary.
             at_boundary = found.at_boundary & ((found.value != bound) | np.isin(bound, self.limits))
-            ends.append(list(map(End, found.value.tolist(), at_boundary.tolist())))
+            ends.append(list(map(PieceEnd, found.value.tolist(), at_boundary.tolist())))
         return joined(map(Piece, *ends))
 
     def _survey(self, z: float, sides: tuple[int, ...], first: Piece) -> Minimum:

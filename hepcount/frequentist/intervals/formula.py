@@ -17,8 +17,8 @@ from scipy.optimize import minimize
 
 from hepcount._util.arrays import Array
 from hepcount.errors import FitError, InputError
-from hepcount.frequentist.intervals.curve import End, Piece, joined
-from hepcount.frequentist.intervals.surface import Surface
+from hepcount.frequentist.intervals.curve import Piece, PieceEnd, joined
+from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.model.formula import Expression
 
 #: The points of a way along which poles are counted.
@@ -51,7 +51,7 @@ class _Extreme(NamedTuple):
     converged: bool
 
 
-def formula_region(surface: Surface, expression: Expression, z: float) -> list[Piece]:
+def formula_region(surface: LikelihoodSurface, expression: Expression, z: float) -> list[Piece]:
     """The pieces, in rising order."""
     parameters, minima = surface.likelihood.parameters, surface.minima
     rows = [
@@ -63,7 +63,7 @@ def formula_region(surface: Surface, expression: Expression, z: float) -> list[P
     return joined(piece for x in origins for piece in _Neighbourhood(surface, expression, rows, z, x).pieces())
 
 
-def value_at(surface: Surface, expression: Expression, x: Array) -> Array:
+def value_at(surface: LikelihoodSurface, expression: Expression, x: Array) -> Array:
     """The formula at points (P, N)."""
     parameters = surface.likelihood.parameters
     return expression.evaluate({name: x[parameters.position(name)] for name in expression.names})
@@ -72,7 +72,9 @@ def value_at(surface: Surface, expression: Expression, x: Array) -> Array:
 class _Neighbourhood:
     """What is allowed around one minimum. Points `u` are the formula's parameters from there, in half widths."""
 
-    def __init__(self, surface: Surface, expression: Expression, rows: list[int], z: float, origin: Array) -> None:
+    def __init__(
+        self, surface: LikelihoodSurface, expression: Expression, rows: list[int], z: float, origin: Array
+    ) -> None:
         parameters = surface.likelihood.parameters
         self._surface, self._expression, self._z, self._origin = surface, expression, z, origin
         self._rows, self._centre = rows, origin[rows, 0]
@@ -100,7 +102,7 @@ class _Neighbourhood:
 
     def pieces(self) -> list[Piece]:
         lowest, highest = self._extreme(-1), self._extreme(1)
-        bottom, top = End(-math.inf, True), End(math.inf, True)
+        bottom, top = PieceEnd(-math.inf, True), PieceEnd(math.inf, True)
         # Around a point of 0/0 the search cannot converge, but it has then passed every value.
         if highest.angle - lowest.angle > math.pi + _RIGHT_ANGLE:
             return [Piece(bottom, top)]
@@ -119,7 +121,8 @@ class _Neighbourhood:
         for start in sorted(passed, key=lambda one: -side * one.angle)[:_STARTS]:
             u, converged, allowed = self._climb(self._angle, start.u, side)
             passed += [_Extreme(self._angle(point)[0], point, False) for point in allowed]
-            ended += [_Extreme(self._angle(u)[0], u, True)] * converged
+            if converged:
+                ended.append(_Extreme(self._angle(u)[0], u, True))
         return max(passed + ended, key=lambda one: side * one.angle + _CLOSE * one.converged)
 
     def _climb(self, function: _WithGradient, start: Array, side: int) -> tuple[Array, bool, list[Array]]:
@@ -159,7 +162,7 @@ class _Neighbourhood:
             u = moved
         return u
 
-    def _end(self, extreme: _Extreme, side: int) -> End:
+    def _end(self, extreme: _Extreme, side: int) -> PieceEnd:
         """A parameter that the search left at the edge of its box is put at its limit, which may be infinite."""
         u = self._polished(extreme.u, side)
         x, is_on_threshold = self._point(np.column_stack([u, u])), self._rise(tuple(u))[0] > 1 - _ON_THRESHOLD
@@ -169,11 +172,11 @@ class _Neighbourhood:
         inside, value = value_at(self._surface, self._expression, x).tolist()
         is_at_pole = abs(side * extreme.angle - math.pi / 2) < _RIGHT_ANGLE and not is_on_threshold
         if is_at_pole or math.isinf(value):
-            return End(side * math.inf, True)
+            return PieceEnd(side * math.inf, True)
         # At a limit, the formula may no longer depend on the other parameters: a ratio whose numerator is zero.
         slopes = np.abs(self._values(u[:, None])[1])
         is_flat = slopes[~at_limit.any(axis=1)].max(initial=0) <= _CLOSE * slopes.max()
-        return End(inside if math.isnan(value) else value, bool(is_flat or not is_on_threshold))
+        return PieceEnd(inside if math.isnan(value) else value, bool(is_flat or not is_on_threshold))
 
     def _point(self, u: Array) -> Array:
         x = np.repeat(self._origin, u.shape[1], axis=1)

@@ -1,19 +1,22 @@
-"""Minuit's own answers on a surface: Minos as the check of an interval, and contours."""
+"""Minuit's own answers on a surface: Minos and its contour as checks, and the object that the user is handed."""
 
 from __future__ import annotations
 
+import html
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from iminuit import Minuit
+from iminuit.util import Matrix, MError, MErrors, Params
 
 from hepcount._util.arrays import Array
 from hepcount._util.tables import format_level
 from hepcount.errors import FitError, InputError, WarningText
-from hepcount.frequentist.intervals.curve import Curve, End, Piece
-from hepcount.frequentist.intervals.surface import Surface
+from hepcount.frequentist.intervals.curve import ParameterProfile, Piece, PieceEnd
+from hepcount.frequentist.intervals.surface import LikelihoodSurface
+from hepcount.likelihood.likelihood import Likelihood
 from hepcount.optimize.fit import Effort
 from hepcount.optimize.minuit import Deviance, run_migrad
 
@@ -27,6 +30,10 @@ _ROUNDING = 1e-6
 _MOST_FOR_MINUIT = 12
 #: A point of a contour may miss its level of -2 ln L by this share.
 _ON_THE_CONTOUR = 0.1
+#: The user's Minuit gets a tenth of the default tolerance, which leaves the ends of Minos half a percent off.
+_TOLERANCE = 0.01
+#: The fields of an `MError`, in the order of its constructor.
+_FIELDS = getattr(MError, "__slots__", None) or tuple(MError.__annotations__)
 
 
 class Verdict(NamedTuple):
@@ -41,7 +48,7 @@ class _Stretched:
     a best fit at a limit, and on steps into what is forbidden. In t its first guess is the end that it has to check.
     """
 
-    def __init__(self, cost: Deviance, curve: Curve, z: float, piece: Piece) -> None:
+    def __init__(self, cost: Deviance, curve: ParameterProfile, z: float, piece: Piece) -> None:
         self._cost, self._place = cost, cost.names.index(curve.name)
         self._centre, self._range = cost.start[self._place], cost.limits[self._place]
         reach = np.array([end.value - curve.best for end in piece]) / cost.units[self._place]
@@ -75,13 +82,15 @@ class _Stretched:
         return plain
 
 
-def check_by_minos(curve: Curve, z: float, piece: Piece) -> Verdict:
+def check_by_minos(curve: ParameterProfile, z: float, piece: Piece) -> Verdict:
     """Whether Minos finds both ends of this piece, with fits of its own from the best fit."""
     scale, found = curve.surface.likelihood.scales[curve.index], list[list[float]]([[], []])
 
-    def agrees(end: End, others: list[float]) -> bool:
+    def agrees(end: PieceEnd, others: list[float]) -> bool:
         allowed = _AGREEMENT * abs(end.value - curve.best) + _ROUNDING * scale
-        return any(abs(other - end.value) <= allowed for other in [curve.best] * end.at_boundary + others)
+        return any(
+            abs(other - end.value) <= allowed for other in ([curve.best, *others] if end.at_boundary else others)
+        )
 
     if not math.isfinite(piece.upper.value - piece.lower.value):
         return Verdict(BY_NEWTON)
@@ -102,7 +111,7 @@ def check_by_minos(curve: Curve, z: float, piece: Piece) -> Verdict:
     return Verdict(f"{BY_NEWTON}, as Minos {'disagrees' if warnings else 'did not find it'}", warnings)
 
 
-def _minos_runs(curve: Curve, z: float, piece: Piece) -> Iterator[list[float]]:
+def _minos_runs(curve: ParameterProfile, z: float, piece: Piece) -> Iterator[list[float]]:
     """The valid ends of each attempt: first on the stretched cost, which is quick, and then on the plain one."""
 
     def errors(minuit: Minuit) -> list[float]:
@@ -110,7 +119,11 @@ def _minos_runs(curve: Curve, z: float, piece: Piece) -> Iterator[list[float]]:
             return []
         minuit.errordef = z**2
         error = minuit.minos(curve.name).merrors[curve.name]
-        return [error.min + error.lower] * error.lower_valid + [error.min + error.upper] * error.upper_valid
+        return [
+            error.min + end
+            for end, is_valid in ((error.lower, error.lower_valid), (error.upper, error.upper_valid))
+            if is_valid
+        ]
 
     for cost in _costs(curve.surface, [curve.index]):
         if curve.name in cost.names:
@@ -119,7 +132,7 @@ def _minos_runs(curve: Curve, z: float, piece: Piece) -> Iterator[list[float]]:
             yield [unit * end for end in errors(run_migrad(cost))]
 
 
-def minuit_contour(surface: Surface, rows: Sequence[int], cl: float, size: int) -> Array:
+def minuit_contour(surface: LikelihoodSurface, rows: Sequence[int], cl: float, size: int) -> Array:
     """The contour around the best fit, as (points, 2). Each point is confirmed by a fit of its own."""
     names = [surface.likelihood.parameters.names[row] for row in rows]
     for cost in _costs(surface, rows):
@@ -142,7 +155,7 @@ def contour_level(cl: float) -> float:
     return -2 * math.log1p(-cl)
 
 
-def _is_on_contour(surface: Surface, rows: Sequence[int], points: Array, level: float) -> bool:
+def _is_on_contour(surface: LikelihoodSurface, rows: Sequence[int], points: Array, level: float) -> bool:
     """Whether every point lies at the level, or below it at the edge of what is allowed."""
     centre = surface.best.x[list(rows), 0]
     lower, upper = np.transpose([surface.likelihood.parameters.support(row) for row in rows])
@@ -155,9 +168,68 @@ def _is_on_contour(surface: Surface, rows: Sequence[int], points: Array, level: 
     return bool(((inner < (1 + _ON_THE_CONTOUR) * level) & (at_edge | (outer > (1 - _ON_THE_CONTOUR) * level))).all())
 
 
-def _costs(surface: Surface, shown: Sequence[int]) -> Iterator[Deviance]:
+def _costs(surface: LikelihoodSurface, shown: Sequence[int]) -> Iterator[Deviance]:
     """The whole cost if that is small, and then the one in which Newton steps profile the other parameters."""
     likelihood, x = surface.likelihood, surface.best.x[:, 0]
     others = int((~likelihood.parameters.fixed).sum()) - len(surface.hold) - len(shown)
-    for is_profiled in [False] * (others <= _MOST_FOR_MINUIT) + [True] * (others > 0):
-        yield Deviance(likelihood, likelihood.data, x, shown, held=surface.hold, profile_others=is_profiled)
+    for is_profiled in (False, True):
+        if others > 0 if is_profiled else others <= _MOST_FOR_MINUIT:
+            yield Deviance(likelihood, likelihood.data, x, shown, held=surface.hold, profile_others=is_profiled)
+
+
+def minuit_for_user(likelihood: Likelihood, x: Array, rows: Sequence[int], held: Collection[int]) -> Minuit:
+    """At the best fit x, in the user's units, after Migrad, Hesse and Minos for the parameters in `rows`."""
+    cost = Deviance(likelihood, likelihood.data, x, rows, held=held, rescale=False)
+    has_markup = any(set(name) & set("<>&") for name in likelihood.parameters.names)
+    minuit = run_migrad(cost, _PlainMinuit if has_markup else Minuit)
+    minuit.strategy, minuit.tol = 1, _TOLERANCE
+    names = [name for row in rows if (name := likelihood.parameters.names[row]) in minuit.parameters]
+    if minuit.nfit and minuit.migrad().hesse().valid and names:
+        minuit.minos(*names)
+    return minuit
+
+
+class _AsText:
+    """iminuit writes names into its HTML as they are, so a notebook is given the plain tables instead."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(str(self))}</pre>'
+
+
+class _PlainParams(_AsText, Params):  # type: ignore[misc]
+    __slots__ = ()
+
+
+class _PlainError(_AsText, MError):  # type: ignore[misc]
+    pass
+
+
+class _PlainErrors(_AsText, MErrors):  # type: ignore[misc]
+    __slots__ = ()
+
+
+class _PlainMatrix(_AsText, Matrix):  # type: ignore[misc]
+    __slots__ = ()
+
+
+class _PlainMinuit(_AsText, Minuit):  # type: ignore[misc]
+    @property
+    def params(self) -> Params:
+        return _PlainParams(super().params)
+
+    @property
+    def init_params(self) -> Params:
+        return _PlainParams(super().init_params)
+
+    @property
+    def merrors(self) -> MErrors:
+        return _PlainErrors(
+            (name, _PlainError(*(getattr(error, field) for field in _FIELDS)))
+            for name, error in super().merrors.items()
+        )
+
+    @property
+    def covariance(self) -> Matrix | None:
+        return None if (matrix := super().covariance) is None else matrix.view(_PlainMatrix)

@@ -14,11 +14,11 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.options import Levels
 from hepcount._util.tables import format_level
 from hepcount.errors import WarningText
-from hepcount.frequentist.intervals.curve import Curve, Piece
+from hepcount.frequentist.intervals.curve import ParameterProfile, Piece
 from hepcount.frequentist.intervals.formula import formula_region, value_at
 from hepcount.frequentist.intervals.minos import BY_NEWTON, Verdict, check_by_minos, contour_level, minuit_contour
 from hepcount.frequentist.intervals.records import ProfileEstimate, ProfileInterval, ProfileScan
-from hepcount.frequentist.intervals.surface import Surface
+from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.frequentist.subject import describe
 from hepcount.model.formula import Expression
 from hepcount.optimize.diagnostics import best_fit_warnings, conditional_fit_warnings
@@ -40,9 +40,9 @@ def two_sided_z(cl: float) -> float:
 class Profiler:
     """Any method may raise `BetterFitError`; a new profiler then takes over."""
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: LikelihoodSurface) -> None:
         self.surface, self._likelihood = surface, surface.likelihood
-        self._curves: dict[int, Curve] = {}
+        self._curves: dict[int, ParameterProfile] = {}
         self._degeneracies: dict[int, Warnings] = {}
         self._regions: dict[tuple[int | Expression, float], Region] = {}
 
@@ -56,7 +56,9 @@ class Profiler:
         if index not in self._degeneracies:
             name = self._likelihood.parameters.names[index]
             text = f"free factors can imitate the signal, so the best fit of {name!r} is one of many equally good ones"
-            self._degeneracies[index] = (WarningText("degenerate-fit", text),) * self.surface.is_degenerate(index)
+            self._degeneracies[index] = (
+                (WarningText("degenerate-fit", text),) if self.surface.is_degenerate(index) else ()
+            )
         return (*self.fit_warnings, *self._degeneracies[index])
 
     def region(self, quantity: int | Expression, cl: float) -> Region:
@@ -99,7 +101,7 @@ class Profiler:
 
     def estimate(self, index: int, levels: Levels) -> ProfileEstimate:
         curve, z, limit_z = self._curve(index), two_sided_z(levels.cl), float(ndtri(levels.limit_cl))
-        curve.ends([(z, -1), (z, 1), *[(limit_z, 1)] * (limit_z > 0)])  # one batch is quicker than two
+        curve.ends([(z, -1), (z, 1), *([(limit_z, 1)] if limit_z > 0 else [])])  # one batch is quicker than two
         interval, (limit, warnings) = self.interval(index, levels.cl), self.upper_limit(index, levels.limit_cl)
         return ProfileEstimate(
             best=curve.best,
@@ -141,9 +143,9 @@ class Profiler:
         )
         return frozen(points), (*self.fit_warnings, WarningText("region-in-pieces", text))
 
-    def _curve(self, index: int) -> Curve:
+    def _curve(self, index: int) -> ParameterProfile:
         if index not in self._curves:
-            self._curves[index] = Curve(self.surface, index)
+            self._curves[index] = ParameterProfile(self.surface, index)
         return self._curves[index]
 
     def _parameter_region(self, index: int, cl: float) -> Region:
@@ -162,7 +164,9 @@ class Profiler:
         warnings = self.fit_warnings + _endless_warnings(name, z, [pieces[0].lower.value, pieces[-1].upper.value])
         return tuple(self._interval(name, piece, cl, Verdict(_OF_A_FORMULA, warnings)) for piece in pieces)
 
-    def _warnings_at_ends(self, curve: Curve, z: float, sides: tuple[int, ...], ends: list[float]) -> Warnings:
+    def _warnings_at_ends(
+        self, curve: ParameterProfile, z: float, sides: tuple[int, ...], ends: list[float]
+    ) -> Warnings:
         warnings = self.warnings_about(curve.index) + _endless_warnings(curve.name, z, ends)
         if any(map(math.isinf, ends)):
             return warnings
@@ -187,4 +191,4 @@ class Profiler:
 
 def _endless_warnings(name: str, z: float, ends: list[float]) -> Warnings:
     text = f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite"
-    return (WarningText("infinite-end", text),) * any(map(math.isinf, ends))
+    return (WarningText("infinite-end", text),) if any(map(math.isinf, ends)) else ()

@@ -20,8 +20,13 @@ from hepcount._util.tables import Printable, Table, format_level
 from hepcount.distributions.interval import Interval
 from hepcount.errors import FitError, InputError
 from hepcount.frequentist.intervals.profiler import Profiler
-from hepcount.frequentist.intervals.records import ProfileEstimate, ProfileInterval, ProfileScan
-from hepcount.frequentist.intervals.table import best_fit_table, estimates_table
+from hepcount.frequentist.intervals.records import (
+    ProfileEstimate,
+    ProfileInterval,
+    ProfileScan,
+    best_fit_table,
+    estimates_table,
+)
 from hepcount.frequentist.subject import Subject, description_of
 from hepcount.likelihood.interest import ParameterOfInterest
 
@@ -85,8 +90,8 @@ class ProfileCurve:
             return float(low + share * width)
 
         is_inside = deviance <= threshold
-        first = [values[0] if values[0] == self.limits[0] else -math.inf] * bool(is_inside[0])
-        last = [values[-1] if values[-1] == self.limits[1] else math.inf] * bool(is_inside[-1])
+        first = [values[0] if values[0] == self.limits[0] else -math.inf] if is_inside[0] else []
+        last = [values[-1] if values[-1] == self.limits[1] else math.inf] if is_inside[-1] else []
         return np.reshape([*first, *map(crossing, np.flatnonzero(np.diff(is_inside)).tolist()), *last], (-1, 2))
 
 

@@ -14,11 +14,9 @@ from hepcount.model.parameters import Kind
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.crossing import Crossing, find_sure_crossing
 from hepcount.optimize.fit import Effort, fit
-from hepcount.optimize.minimum import TOLERANCE, Minimum
+from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
 from hepcount.optimize.search import local_minima
 
-#: In -ln L. A fit that is lower than the best by less is taken for the same minimum, and moves no end visibly.
-_LOWER = 1e-4
 #: A unit vector that others reproduce to this precision adds nothing to them.
 _DEPENDENT = 1e-6
 #: A step of this many widths raises -ln L by about 1e-3, unless the profile is flat.
@@ -33,7 +31,7 @@ class BetterFitError(Exception):
     """A conditional fit went below the best fit and has replaced it, so the surface is out of date."""
 
 
-class Surface:
+class LikelihoodSurface:
     """Every fit here keeps the `held` parameters at their best fit, and reports a better minimum if it finds one."""
 
     def __init__(self, fits: ObservedFits, held: Collection[int] = ()) -> None:
@@ -43,12 +41,12 @@ class Surface:
     @property
     def is_outdated(self) -> bool:
         """Whether a better fit has been found since."""
-        return bool(self.fits.best.value[0] < self.best.value[0] - _LOWER)
+        return bool(self.fits.best.is_below(self.best.value[0], ROUGH)[0])
 
     @property
     def is_convex(self) -> bool:
         """Whether there can be only one minimum."""
-        return self.likelihood.yields.is_linear and not self.likelihood.constraints.mixtures
+        return self.likelihood.structure.is_linear and not self.likelihood.constraints.mixtures
 
     @cached_property
     def minima(self) -> Minimum:
@@ -109,18 +107,20 @@ class Surface:
         return bool((found.value < self.best.value[0] + _FLAT).any())
 
     def _checked(self, found: Minimum) -> Minimum:
-        if (found.value < self.best.value[0] - _LOWER).any():
+        if found.is_below(self.best.value[0], ROUGH).any():
             self.fits.improve(found)
         if self.is_outdated:
             raise BetterFitError
         return found
 
 
-def around_best_fit(fits: ObservedFits, calculation: Callable[[Surface], Answer], held: Collection[int] = ()) -> Answer:
+def around_best_fit(
+    fits: ObservedFits, calculation: Callable[[LikelihoodSurface], Answer], held: Collection[int] = ()
+) -> Answer:
     """The calculation's answer, from the first surface on which it finds no better fit."""
     for _ in range(_MOST_RESTARTS):
         try:
-            return calculation(Surface(fits, held))
+            return calculation(LikelihoodSurface(fits, held))
         except BetterFitError:
             continue
     raise FitError("the likelihood has too many maxima to find the highest")

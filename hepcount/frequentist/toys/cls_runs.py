@@ -34,14 +34,14 @@ _BACKGROUND, _SIGNAL = 0, 1
 _MEDIAN = 2
 
 
-class Use(IntEnum):
+class LatticeUse(IntEnum):
     """Which limits a lattice of tested values serves."""
 
     BAND = 0
     OBSERVED = 1
 
 
-class _Lattice(NamedTuple):
+class _LimitLattice(NamedTuple):
     """Values that may be tested. They follow from the asymptotic limits, so all seeds share them."""
 
     origin: float
@@ -59,7 +59,7 @@ class _Lattice(NamedTuple):
         return math.ceil(self.step_at(self.end))
 
 
-class Curves(NamedTuple):
+class ToyCurves(NamedTuple):
     """The observed and the five expected CLs (6, N), with their errors, at N values of the parameter."""
 
     steps: list[int]
@@ -69,7 +69,7 @@ class Curves(NamedTuple):
 
 
 def run_test(hypotheses: Hypotheses, mu: float, stage: str, options: ToyOptions) -> ToyRun[Tally]:
-    point, likelihood = (Use.OBSERVED, 0), hypotheses.likelihood
+    point, likelihood = (LatticeUse.OBSERVED, 0), hypotheses.likelihood
     ensembles = _ensembles(hypotheses, point, mu, "post-fit") | _ensembles(hypotheses, point, mu, stage)
     run: ToyRun[Tally] = start_run(likelihood, options.seed, "cls", hypotheses.poi.name, mu, stage)
     return run_ensembles(run, likelihood, ensembles, options)
@@ -85,11 +85,11 @@ def run_limit(hypotheses: Hypotheses, cl: float, stage: str, asymptotic: Array, 
     observed, *expected = np.minimum(asymptotic, highest).tolist()
     end, likelihood = min(_FARTHEST * highest, hypotheses.poi.upper), hypotheses.likelihood
     spacing = max(_OBSERVED_SPACING * (observed - hypotheses.estimate), _LEAST_SPACING * expected[0])
-    band = _Lattice(expected[_MEDIAN], _BAND_RATIO, end)
-    lattices = {Use.BAND: band, Use.OBSERVED: _Lattice(observed, 1 + spacing / observed, end)}
+    band = _LimitLattice(expected[_MEDIAN], _BAND_RATIO, end)
+    lattices = {LatticeUse.BAND: band, LatticeUse.OBSERVED: _LimitLattice(observed, 1 + spacing / observed, end)}
     wanted = {
-        Use.BAND: set(range(math.floor(band.step_at(expected[0])), math.ceil(band.step_at(expected[-1])) + 1)),
-        Use.OBSERVED: {-1, 0, min(1, lattices[Use.OBSERVED].last_step)},
+        LatticeUse.BAND: set(range(math.floor(band.step_at(expected[0])), math.ceil(band.step_at(expected[-1])) + 1)),
+        LatticeUse.OBSERVED: {-1, 0, min(1, lattices[LatticeUse.OBSERVED].last_step)},
     }
     run: ToyRun[Tally] = start_run(likelihood, options.seed, "cls_limit", hypotheses.poi.name, cl, stage)
     for attempt in range(MAX_ROUNDS):
@@ -100,26 +100,26 @@ def run_limit(hypotheses: Hypotheses, cl: float, stage: str, asymptotic: Array, 
         run, stride = run_ensembles(run, likelihood, ensembles, options), 2 ** max(attempt - 1, 0)
         for use, lattice in lattices.items():
             found = curves(run, use, stage)
-            rows = found.values[1:] if use == Use.BAND else found.values[:1]
+            rows = found.values[1:] if use == LatticeUse.BAND else found.values[:1]
             wanted[use] = set(_next_steps(found.steps, rows, 1 - cl, stride, lattice.last_step))
-            if use == Use.OBSERVED and attempt < _WIDENINGS:
+            if use == LatticeUse.OBSERVED and attempt < _WIDENINGS:
                 wanted[use] |= set(_wider_steps(found, 1 - cl, stride, lattice.last_step))
         if not any(wanted.values()):
             return run
     raise FitError("the toys do not enclose the limit; run more of them")
 
 
-def curves(run: ToyRun[Tally], use: Use, stage: str) -> Curves:
+def curves(run: ToyRun[Tally], use: LatticeUse, stage: str) -> ToyCurves:
     """On all tested values of one lattice. The observed CLs always comes from post-fit toys."""
     steps = sorted({key[1] for key in run.tallies if key[0] == use})
     pairs = [tallies_at(run, (use, step), _stage_for(use, stage)) for step in steps]
     values, errors = np.transpose([cls_values(*pair) for pair in pairs], (1, 2, 0))
-    if use == Use.OBSERVED:
+    if use == LatticeUse.OBSERVED:
         require_known(values[0])
-    return Curves(steps, np.array([signal.mu for signal, _ in pairs]), values, errors)
+    return ToyCurves(steps, np.array([signal.mu for signal, _ in pairs]), values, errors)
 
 
-def limits_of(near: Curves, band: Curves, cl: float, upper: float) -> tuple[Array, Array]:
+def limits_of(near: ToyCurves, band: ToyCurves, cl: float, upper: float) -> tuple[Array, Array]:
     """The observed limit and then the band, and their errors. What is never excluded ends at `upper`."""
     found = [
         (upper, 0.0) if one.values[row, -1] >= 1 - cl else fitted_end(one.mu, one.values[row], one.errors[row], 1 - cl)
@@ -167,7 +167,7 @@ def require_known(observed: Array) -> None:
 
 def limit_warnings(run: ToyRun[Tally], cl: float, stage: str) -> tuple[str, ...]:
     warnings = run.inherited + failure_warnings(run.failed, run.fitted)
-    if tallies_at(run, (Use.BAND, 0), stage)[0].fitted * (1 - cl) * ndtr(asymptotics.BAND[0]) < _FEWEST_IN_TAIL:
+    if tallies_at(run, (LatticeUse.BAND, 0), stage)[0].fitted * (1 - cl) * ndtr(asymptotics.BAND[0]) < _FEWEST_IN_TAIL:
         text = "there are too few toys for the -2 sigma end of the band, which tends to come out low"
         warnings += (WarningText("few-toys", text),)
     return warnings
@@ -184,8 +184,8 @@ def unreached_warnings(limits: Array, name: str, upper: float) -> tuple[WarningT
     return (WarningText("limit-at-range-end", text),)
 
 
-def _stage_for(use: Use, stage: str) -> str:
-    return stage if use == Use.BAND else "post-fit"
+def _stage_for(use: LatticeUse, stage: str) -> str:
+    return stage if use == LatticeUse.BAND else "post-fit"
 
 
 def _next_steps(steps: list[int], rows: Array, alpha: float, stride: int, last_step: int) -> Iterator[int]:
@@ -194,12 +194,13 @@ def _next_steps(steps: list[int], rows: Array, alpha: float, stride: int, last_s
         if i < 0:
             yield steps[0] - stride
         elif i == len(steps) - 1:
-            yield from [min(steps[i] + stride, last_step)] * (steps[i] < last_step)
+            if steps[i] < last_step:
+                yield min(steps[i] + stride, last_step)
         elif steps[i + 1] - steps[i] > 1:
             yield (steps[i] + steps[i + 1]) // 2
 
 
-def _wider_steps(found: Curves, alpha: float, stride: int, last_step: int) -> Iterator[int]:
+def _wider_steps(found: ToyCurves, alpha: float, stride: int, last_step: int) -> Iterator[int]:
     """Beyond each outermost point that the toys cannot tell from the level, so that the observed curve has a slope."""
     for end, step in ((0, found.steps[0] - stride), (-1, min(found.steps[-1] + stride, last_step))):
         if step not in found.steps and not is_clear(found.values[0], found.errors[0], alpha)[end]:

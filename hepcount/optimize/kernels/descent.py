@@ -25,7 +25,14 @@ from hepcount.likelihood.kernels.yields import Block, expand, new_block
 from hepcount.likelihood.parameters import TINY
 from hepcount.optimize.kernels.bin_space import Fisher, add_multiple, add_product, dot, factorise, new_fisher, solve
 from hepcount.optimize.kernels.rounding import Rounding, add_curvatures, round_kinks, start_rounding, update_multipliers
-from hepcount.optimize.minimum import EMPTY_BIN_CURVATURE, NOISE, ROUNDING_FLOOR, SUFFICIENT_DECREASE, Box, Minimum
+from hepcount.optimize.minimum import (
+    EMPTY_BIN_CURVATURE,
+    NOISE,
+    ROUNDING_FLOOR,
+    SUFFICIENT_DECREASE,
+    Minimum,
+    ParameterBox,
+)
 
 #: The steps that L-BFGS remembers.
 _MEMORY = 8
@@ -37,7 +44,7 @@ _LEAST_CURVATURE = 0.2
 _LEAST_DIAGONAL = 0.5
 
 
-class _State(NamedTuple):
+class _DescentState(NamedTuple):
     """The last accepted point, and the step from it."""
 
     x: Array
@@ -59,7 +66,9 @@ class _State(NamedTuple):
 
 
 @kernel("the fit")
-def descend_each(tables: Tables, box: Box, counts: Array, auxiliary: Array, tolerance: float, fits: Minimum) -> None:
+def descend_each(
+    tables: Tables, box: ParameterBox, counts: Array, auxiliary: Array, tolerance: float, fits: Minimum
+) -> None:
     """Fit from each column of ``fits.x``, and fill in `fits`."""
     at = new_block(tables, 1, (True,))
     found, state, linear = new_evaluation(at), _new_state(at), new_linearisation(at)
@@ -74,9 +83,9 @@ def descend_each(tables: Tables, box: Box, counts: Array, auxiliary: Array, tole
 
 
 @allocating
-def _new_state(at: Block) -> _State:
+def _new_state(at: Block) -> _DescentState:
     size, bins = len(at.x), len(at.total)
-    return _State(
+    return _DescentState(
         x=np.empty(size),
         gradient=np.empty(size),
         step=np.empty(size),
@@ -95,13 +104,13 @@ def _new_state(at: Block) -> _State:
 @inlined
 def _descend(
     tables: Tables,
-    box: Box,
+    box: ParameterBox,
     tolerance: float,
     at: Block,
     found: Evaluation,
     linear: Linearisation,
     fisher: Fisher,
-    state: _State,
+    state: _DescentState,
 ) -> tuple[float, bool]:
     """The value at the end, and whether that is a minimum. The point and its slope are left in `state`."""
     value, gain, length, steps, backtracks = np.inf, 0.0, 1.0, -1, 0
@@ -144,12 +153,12 @@ def _descend(
 
 
 @loop
-def _within(box: Box, i: int, value: float) -> float:
+def _within(box: ParameterBox, i: int, value: float) -> float:
     return float(value if box.fixed[i] else min(max(value, box.lower[i]), box.upper[i]))
 
 
 @loop
-def _accept(at: Block, found: Evaluation, fisher: Fisher, state: _State, steps: int) -> None:
+def _accept(at: Block, found: Evaluation, fisher: Fisher, state: _DescentState, steps: int) -> None:
     """Move the state to the evaluated point, and remember the step. A first point's is overwritten before use."""
     move, turn = state.moves[steps % _MEMORY], state.turns[steps % _MEMORY]
     for i in range(len(move)):
@@ -180,14 +189,16 @@ def _set_curvatures(terms: TermTable, at: Block, found: Evaluation, fisher: Fish
 
 
 @loop
-def _add_diagonal(terms: TermTable, diagonal: Array, fisher: Fisher, state: _State) -> None:
+def _add_diagonal(terms: TermTable, diagonal: Array, fisher: Fisher, state: _DescentState) -> None:
     for row in terms.normal:
         state.added[row] = max(diagonal[row], (_LEAST_DIAGONAL - 1) * fisher.curvature[row])
         fisher.curvature[row] += state.added[row]
 
 
 @loop
-def _direction(box: Box, fisher: Fisher, state: _State, steps: int, tolerance: float) -> tuple[float, int]:
+def _direction(
+    box: ParameterBox, fisher: Fisher, state: _DescentState, steps: int, tolerance: float
+) -> tuple[float, int]:
     """Set the step, by an active-set method for the limits. Returns its gain, and the steps still remembered."""
     x, gradient, step, reached, held = state.x, state.gradient, state.step, state.reached, fisher.held
     while True:
@@ -212,7 +223,7 @@ def _direction(box: Box, fisher: Fisher, state: _State, steps: int, tolerance: f
 
 
 @loop
-def _go_to_first_limit(box: Box, held: Array, state: _State) -> bool:
+def _go_to_first_limit(box: ParameterBox, held: Array, state: _DescentState) -> bool:
     """Move `reached` against `step`. Says whether a parameter met its limit on the way, and holds that one."""
     x, step, reached, share, first = state.x, state.step, state.reached, 1.0, -1
     for i in range(len(x)):
@@ -228,7 +239,7 @@ def _go_to_first_limit(box: Box, held: Array, state: _State) -> bool:
 
 
 @loop
-def _apply_inverse(fisher: Fisher, count: int, state: _State, steps: int) -> None:
+def _apply_inverse(fisher: Fisher, count: int, state: _DescentState, steps: int) -> None:
     """The two-loop recursion on ``state.step``, with the gradient's changes as today's Fisher matrix gives them."""
     vector, size, oldest = state.step, len(state.step), max(steps - _MEMORY, 0)
     for age in range(steps - 1, oldest - 1, -1):

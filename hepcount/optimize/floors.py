@@ -1,14 +1,15 @@
-"""Newton steps across the kinks that floors make.
+"""What keeps yields from going negative, as a fit sees it: the kinks of floors, and a penalty.
 
 An empty bin's term is max(total, 0), and a floored process adds its weight times max(template, 0). Minima often
 lie on such a kink, where plain Newton steps zigzag. So the step minimises a piecewise quadratic model, in which
 every kink is rounded over a tiny width as Huber's loss is. That is Madsen and Nielsen's finite Newton method: solve
 for the pieces that the step is in, then search exactly along the line, until the pieces stay the same.
+
+The rule on negative yields is a quadratic penalty, whose weight a fit raises until it acts as a constraint.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,24 +17,24 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount.likelihood.likelihood import Data, Likelihood, Point
 from hepcount.likelihood.yields import YieldModel
-from hepcount.optimize.newton_step import Quadratic, Structure, bounded_step
+from hepcount.optimize.newton_step import Elimination, Quadratic, bounded_step
 
 #: Rounding a kink changes -ln L by less than this.
 _ROUNDING = 1e-7
-#: Each round can settle on one more kink. A step that is cut short still goes downhill.
+#: Each round of the finite Newton method can settle on one more kink. A step that is cut short still goes downhill.
 _MOST_ROUNDS = 40
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     step: Array
     #: The Lagrangian's gradient after it.
     slope: Array
     #: Twice the decrease that the model promises.
     gain: Array
-    #: For a bin whose floor the step reckoned with, the slope by its total that balances all else; NaN for others.
+    #: For each bin with a kink, its multiplier: the slope from 0 to 1 of its term after the step. NaN for others.
     on_kinks: Array
 
-    def put(self, columns: Array, other: Step) -> None:
+    def put(self, columns: Array, other: NewtonStep) -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[..., columns] = theirs
 
@@ -61,48 +62,29 @@ class Kinks(NamedTuple):
         return np.asarray(((scaled >= 0.5) | (self.height == 0)).astype(np.int8) - (scaled <= -0.5))
 
 
-class Floors:
-    """Where a likelihood can have kinks."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._yields = likelihood, likelihood.yields
-
-    @cached_property
-    def _bins(self) -> Array:
-        """A bin whose varied processes are all floored stays positive by itself."""
-        yields, bins = self._yields, self._likelihood.has_shapes
-        if yields.process_floors is None:
-            return bins
-        varied, cells = np.unique(yields.cells.shapes.target), yields.cells
-        is_open = np.isin(np.arange(yields.bins), cells.bin[varied[np.isinf(yields.process_floors[varied, 0])]])
-        has_negative_term = (
-            np.isin(np.arange(yields.bins), cells.bin[cells.nominal < 0]) | self._likelihood.can_be_negative
-        )
-        return np.asarray(bins & (is_open | has_negative_term | yields.clipped_bins)[:, None])
-
-    def kinks(self, point: Point, data: Data, lowest: Array | None) -> Kinks | None:
-        """Those that are convex here. A floor in a bin that wants more events is concave, and holds no minimum."""
-        yields, morphing = self._yields, point.at.morphing
-        is_kinked = self._bins & (data.counts == 0) & (lowest is None or lowest <= 0)
-        position, height = point.at.total, np.broadcast_to(is_kinked, point.at.total.shape).astype(float)
-        if morphing is None or yields.process_floors is None:
-            return Kinks(position, height, None) if is_kinked.any() else None
-        can_kink = np.isfinite(yields.process_floors)
-        can_kink[yields.templates.logarithmic] = False
-        of_cells = np.maximum(yields.kink_weights(point.at, point.residual), 0) * can_kink
-        above_floor = morphing.templates - np.where(can_kink, yields.process_floors, 0.0)
-        return Kinks(np.vstack([position, above_floor]), np.vstack([height, of_cells]), morphing.even_slopes)
+def convex_kinks(likelihood: Likelihood, point: Point, data: Data, lowest: Array | None) -> Kinks | None:
+    """The kinks that can hold a minimum here. A floor in a bin that wants more events is concave, and cannot."""
+    yields, morphing = likelihood.yields, point.at.morphing
+    is_kinked = likelihood.structure.kinked_bins[:, None] & (data.counts == 0) & (lowest is None or lowest <= 0)
+    position, height = point.at.total, np.broadcast_to(is_kinked, point.at.total.shape).astype(float)
+    if morphing is None or yields.process_floors is None:
+        return Kinks(position, height, None) if is_kinked.any() else None
+    can_kink = np.isfinite(yields.process_floors)
+    can_kink[yields.templates.logarithmic] = False
+    of_cells = np.maximum(yields.kink_weights(point.at, point.residual), 0) * can_kink
+    above_floor = morphing.templates - np.where(can_kink, yields.process_floors, 0.0)
+    return Kinks(np.vstack([position, above_floor]), np.vstack([height, of_cells]), morphing.even_slopes)
 
 
 def newton_step(
-    likelihood: Likelihood, structure: Structure, model: Quadratic, kinks: Kinks | None, x: Array, fixed: Array
-) -> Step:
+    likelihood: Likelihood, elimination: Elimination, model: Quadratic, kinks: Kinks | None, x: Array, fixed: Array
+) -> NewtonStep:
     """`model.gradient` is that of the side of each kink that x is on."""
-    step, slope = bounded_step(structure, model, x, fixed)
-    found = Step(step, slope, -(model.gradient * step).sum(axis=0), np.full(model.weights.shape, np.nan))
+    step, slope = bounded_step(elimination, model, x, fixed)
+    found = NewtonStep(step, slope, -(model.gradient * step).sum(axis=0), np.full(model.weights.shape, np.nan))
     if kinks is None:
         return found
-    problem = _Piecewise(likelihood.yields, structure, model, kinks)
+    problem = _Piecewise(likelihood.yields, elimination, model, kinks)
     before, after = (kinks.piece(position) for position in (kinks.position, kinks.position + problem.change(step)))
     if len(columns := np.flatnonzero(((before != after) | (before == 0)).any(axis=0))):
         found.put(columns, problem.take(columns).minimise(x[:, columns], fixed))
@@ -110,26 +92,26 @@ def newton_step(
 
 
 class _Piecewise:
-    def __init__(self, yields: YieldModel, structure: Structure, model: Quadratic, kinks: Kinks) -> None:
-        self._yields, self._structure, self._model, self._kinks = yields, structure, model, kinks
+    def __init__(self, yields: YieldModel, elimination: Elimination, model: Quadratic, kinks: Kinks) -> None:
+        self._yields, self._elimination, self._model, self._kinks = yields, elimination, model, kinks
 
     def take(self, columns: Array) -> _Piecewise:
-        return _Piecewise(self._yields, self._structure, self._model.take(columns), self._kinks.take(columns))
+        return _Piecewise(self._yields, self._elimination, self._model.take(columns), self._kinks.take(columns))
 
     def change(self, step: Array) -> Array:
         """Of each kink's position, to first order."""
-        of_bins = self._model.change_of_totals(self._structure, step)
+        of_bins = self._model.change_of_totals(self._elimination, step)
         if self._kinks.even_slopes is None or self._yields.shapes is None:
             return of_bins
         return np.vstack([of_bins, self._yields.shapes.change(step, self._kinks.even_slopes)])
 
-    def minimise(self, x: Array, fixed: Array) -> Step:
+    def minimise(self, x: Array, fixed: Array) -> NewtonStep:
         kinks, model, bins = self._kinks, self._model, self._yields.bins
         step, slope, position = np.zeros(x.shape), np.zeros(x.shape), kinks.position.copy()
         active, part = np.arange(x.shape[1]), self
         for _ in range(_MOST_ROUNDS):
             pieces = part._kinks.piece(position[:, active])
-            target, slope[:, active] = bounded_step(self._structure, part._quadratic(pieces), x[:, active], fixed)
+            target, slope[:, active] = bounded_step(self._elimination, part._quadratic(pieces), x[:, active], fixed)
             direction = target - step[:, active]
             change = part.change(direction)
             is_settled = (part._kinks.piece(position[:, active] + change) == pieces).all(axis=0)
@@ -142,10 +124,10 @@ class _Piecewise:
                 break
             active, part = active[left], part.take(left)
         of_kinks = kinks.value(position) - kinks.value(kinks.position) - self._side * (position - kinks.position)
-        rise = of_kinks.sum(axis=0) + ((model.gradient + model.hessian_times(self._structure, step) / 2) * step).sum(
+        rise = of_kinks.sum(axis=0) + ((model.gradient + model.hessian_times(self._elimination, step) / 2) * step).sum(
             axis=0
         )
-        return Step(step, slope, -2 * rise, np.where(kinks.height > 0, kinks.slope(position), np.nan)[:bins])
+        return NewtonStep(step, slope, -2 * rise, np.where(kinks.height > 0, kinks.slope(position), np.nan)[:bins])
 
     @property
     def _side(self) -> Array:
@@ -157,11 +139,11 @@ class _Piecewise:
         kinks, model, bins, yields = self._kinks, self._model, self._yields.bins, self._yields
         stiffness = (pieces == 0) * kinks.height**2 / _ROUNDING
         shift = kinks.height * (pieces + 1) / 2 + stiffness * kinks.position - self._side
-        gradient = model.gradient + model.gradient_of_totals(self._structure, shift[:bins])
+        gradient = model.gradient + model.gradient_of_totals(self._elimination, shift[:bins])
         stiff_rows = model.stiff_rows
         cells = np.flatnonzero(((shift != 0) | (stiffness > 0))[bins:].any(axis=1))
         if len(cells) and kinks.even_slopes is not None and yields.shapes is not None:
-            slopes, rows = yields.shapes.slopes_of(cells, kinks.even_slopes), self._structure.jacobian.global_rows
+            slopes, rows = yields.shapes.slopes_of(cells, kinks.even_slopes), self._elimination.jacobian.global_rows
             gradient[yields.shape_parameters] += (slopes * shift[bins + cells]).sum(axis=1)
             roots = np.sqrt(stiffness[bins + cells])
             is_stiff = roots.any(axis=1)
@@ -173,7 +155,7 @@ class _Piecewise:
     def _line_search(self, step: Array, direction: Array, position: Array, change: Array) -> Array:
         """The length, up to 1, at which the model's slope passes zero. It is linear between the pieces' ends."""
         kinks, model = self._kinks, self._model
-        curved = model.hessian_times(self._structure, direction)
+        curved = model.hessian_times(self._elimination, direction)
         first = (model.gradient * direction + curved * step).sum(axis=0) - (self._side * change).sum(axis=0)
         second = (curved * direction).sum(axis=0)
         crosses = (kinks.piece(position) != kinks.piece(position + change)).any(axis=1)
@@ -193,3 +175,32 @@ class _Piecewise:
         at_low, at_high = slope_at(low), slope_at(high)
         share = np.where(at_low >= 0, 0.0, np.where(at_high <= 0, 1.0, at_low / (at_low - at_high)))
         return np.asarray(np.nan_to_num(knots[low, columns] + share * (knots[high, columns] - knots[low, columns])))
+
+
+def with_penalty(
+    likelihood: Likelihood, x: Array, data: Data, weight: Array | float, lowest: Array | None = None
+) -> Point:
+    """The objective plus ``weight * violation**2 / 2``.
+
+    Where `lowest` (B, N) is positive, the bin's total is to reach that in place of the rule.
+    """
+    point, yields = likelihood.objective(x, data), likelihood.yields
+    violation, of_total = point.violation, on_total(likelihood, lowest)
+    if lowest is not None:
+        shortfall = np.minimum(point.at.total - lowest, 0.0)
+        violation = np.where(lowest > 0, shortfall, 0.0 if violation is None else violation)
+    if violation is None:
+        return point
+    gradient, force = point.gradient, weight * violation
+    if (direct := force * of_total).any():
+        gradient = gradient + yields.vector_jacobian_product(point.at, direct)
+    if (unshaped := force * ~of_total).any():
+        gradient = gradient + yields.without_shapes.vector_jacobian_product(yields.without_shapes.expand(x), unshaped)
+    value = point.value + 0.5 * (force * violation).sum(axis=0)
+    return Point(value, gradient, point.residual + direct, violation, point.at)
+
+
+def on_total(likelihood: Likelihood, lowest: Array | None) -> Array:
+    """A mask of the bins whose violation is that of the total itself, and not of the total without Shapes."""
+    is_floored = likelihood.structure.is_floored[:, None]
+    return ~is_floored if lowest is None else ~is_floored | (lowest > 0)
