@@ -173,7 +173,9 @@ class Structure:
     def is_signed(self) -> Array:
         """A mask of the cells that can be negative with every Shape at zero."""
         cells, yields = self._cells, self._yields
-        is_signed = np.concatenate([self._parameters.lower < 0, np.ones(len(cells.formulas), dtype=bool), [False]])
+        signed = {name for name, lower in zip(yields.names, self._parameters.lower, strict=True) if lower < 0}
+        of_formulas = [not expression.is_non_negative(signed) for expression in cells.formulas]
+        is_signed = np.append(self._parameters.lower < 0, [*of_formulas, False])
         found = (cells.nominal < 0) | is_signed[cells.factors].any(axis=0)
         return np.asarray(found if yields.norms is None else found | yields.norms.can_be_negative)
 

@@ -122,7 +122,8 @@ class YieldModel:
     def floats_per_point(self) -> int:
         """About how many numbers one point's expansion holds, to size batches by."""
         norms = 0 if self.norms is None else len(self.norms.rows) * (self.norms.groups + 5)
-        return int(3 * self.cells.factors.size + 2 * norms + self.parameters + self.bins)
+        formulas = 0 if self.formulas is None else self.formulas.steps
+        return int(3 * self.cells.factors.size + 2 * norms + formulas + self.parameters + self.bins)
 
     @cached_property
     def is_used(self) -> Array:

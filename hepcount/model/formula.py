@@ -1,4 +1,4 @@
-"""The language of a `Formula`: a closed grammar, parsed by recursive descent and differentiated in forward mode.
+"""The language of a `Formula`: a closed grammar, parsed by recursive descent and differentiated in reverse mode.
 
     sum     = product {("+" | "-") product}
     product = signed {("*" | "/") signed}
@@ -7,19 +7,24 @@
 
 A name is an identifier with an optional suffix in square brackets, as ``fakes[ee, 3]``. Any other name stands in
 backticks, with a backtick of its own written twice.
+
+Curves, morphs and quantile factors are built from parts that no text can name: a few special functions, a
+`CubicTable`, and an `Integral` over each bin.
 """
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import exprel, ndtr
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_name, suggest
@@ -54,21 +59,51 @@ _FUNCTIONS = {
     "sin": _Operation(np.sin, (lambda x, out: np.cos(x),)),
     "cos": _Operation(np.cos, (lambda x, out: -np.sin(x),)),
 }
-_OPERATIONS = _FUNCTIONS | {
-    "negate": _Operation(np.negative, (lambda x, out: -1.0,)),
-    "+": _Operation(np.add, (lambda x, y, out: 1.0, lambda x, y, out: 1.0)),
-    "-": _Operation(np.subtract, (lambda x, y, out: 1.0, lambda x, y, out: -1.0)),
-    "*": _Operation(np.multiply, (lambda x, y, out: y, lambda x, y, out: x)),
-    "/": _Operation(np.divide, (lambda x, y, out: 1 / y, lambda x, y, out: -out / y)),
-    "**": _Operation(
-        np.power,
-        # At x = 0 the general rules give 0 * inf, where x**0 and 0**y are constant.
-        (
-            lambda x, y, out: np.where(y == 0, 0.0, y * x ** (y - 1)),
-            lambda x, y, out: np.where(out == 0, 0.0, out * np.log(x)),
-        ),
+#: Below this size the slope of exprel is taken from its series, as its closed form cancels.
+EXPREL_SERIES_LIMIT = 1e-3
+
+
+def _exprel_slope(x: Array, out: Array) -> Array:
+    return np.where(np.abs(x) < EXPREL_SERIES_LIMIT, 0.5 + x * (1 / 3 + x / 8), (np.exp(x) - out) / x)
+
+
+def _normal_probability(low: Array, high: Array) -> Array:
+    """Of a standard normal between two values. An upper tail is mirrored, so that it keeps its digits."""
+    side = np.where(low + high > 0, -1.0, 1.0)
+    return np.asarray(np.abs(ndtr(side * high) - ndtr(side * low)))
+
+
+def _normal_density(x: Array) -> Array:
+    return np.asarray(np.exp(-0.5 * x * x) / math.sqrt(2 * math.pi))
+
+
+_SPECIAL_FUNCTIONS = {
+    "atan": _Operation(np.arctan, (lambda x, out: 1 / (1 + x * x),)),
+    "exprel": _Operation(exprel, (_exprel_slope,)),
+    "positive": _Operation(lambda x: np.maximum(x, 0.0), (lambda x, out: x > 0,)),
+    "normal": _Operation(
+        _normal_probability, (lambda x, y, out: -_normal_density(x), lambda x, y, out: _normal_density(y))
     ),
 }
+_OPERATIONS = (
+    _FUNCTIONS
+    | _SPECIAL_FUNCTIONS
+    | {
+        "negate": _Operation(np.negative, (lambda x, out: -1.0,)),
+        "+": _Operation(np.add, (lambda x, y, out: 1.0, lambda x, y, out: 1.0)),
+        "-": _Operation(np.subtract, (lambda x, y, out: 1.0, lambda x, y, out: -1.0)),
+        "*": _Operation(np.multiply, (lambda x, y, out: y, lambda x, y, out: x)),
+        "/": _Operation(np.divide, (lambda x, y, out: 1 / y, lambda x, y, out: -out / y)),
+        "**": _Operation(
+            np.power,
+            # At x = 0 the general rules give 0 * inf, where x**0 and 0**y are constant.
+            (
+                lambda x, y, out: np.where(y == 0, 0.0, y * x ** (y - 1)),
+                lambda x, y, out: np.where(out == 0, 0.0, out * np.log(x)),
+            ),
+        ),
+    }
+)
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
 #: The precedence of each binary operator, and the least that its left and right operands need to go unbracketed.
 _PRECEDENCE = {
@@ -82,16 +117,79 @@ _PRECEDENCE = {
 _T = TypeVar("_T")
 
 
-class _Node(NamedTuple):
-    kind: str  # "number", "name", or a key of _OPERATIONS
-    leaf: float | str = ""
+def _digest(*arrays: Array) -> str:
+    """Of numbers cut to single precision, so that it is the same on any machine."""
+    parts = (part for array in arrays for part in np.frexp(np.asarray(array, dtype=float)))
+    return hashlib.sha256(b"".join(part.astype(np.float32).tobytes() for part in parts)).hexdigest()[:16]
 
 
-class _Dual(NamedTuple):
-    """A value, with its derivative by each name that it depends on."""
+class CubicTable:
+    """A monotone cubic interpolation (PCHIP) of values (knots,), or of (knots, bins) for each bin of an `Integral`.
 
-    value: Array
-    slopes: dict[str, Array | float]
+    Beyond the outer knots it is constant.
+    """
+
+    def __init__(self, knots: ArrayLike, values: ArrayLike) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        self.knots = np.array(knots, dtype=float)
+        self.values = np.array(values, dtype=float).reshape(len(self.knots), -1)
+        with np.errstate(all="ignore"):
+            #: (bins, intervals, 4), the highest power first, in the distance from the interval's first knot.
+            self.coefficients: Array = PchipInterpolator(self.knots, self.values).c.T.copy()
+
+    def value(self, x: Array) -> Array:
+        t, (a, b, c, d) = self._locate(x)
+        value = d + t * (c + t * (b + t * a))
+        return np.asarray(np.maximum(value, 0.0) if self.is_non_negative else value)
+
+    def slope(self, x: Array, out: Array) -> Array:
+        t, (a, b, c, _) = self._locate(x)
+        return np.where((x < self.knots[0]) | (x > self.knots[-1]), 0.0, c + t * (2 * b + t * 3 * a))
+
+    @cached_property
+    def is_non_negative(self) -> bool:
+        return bool((self.values >= 0).all())
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        x = np.clip(x, self.knots[0], self.knots[-1])
+        interval = np.searchsorted(self.knots[1:-1], x, side="right")
+        bins = 0 if len(self.coefficients) == 1 else np.arange(len(self.coefficients))[:, None, None]
+        return x - self.knots[interval], np.moveaxis(self.coefficients[bins, interval], -1, 0)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, CubicTable)
+            and np.array_equal(self.knots, other.knots)
+            and np.array_equal(self.values, other.values)
+        )
+
+    def __hash__(self) -> int:
+        return self.values.size
+
+    @cached_property
+    def label(self) -> str:
+        return f"table_{_digest(self.knots, self.values)}"
+
+
+class Node(NamedTuple):
+    #: "number", "name", "column" (of an `Integral`), "table", or a key of _OPERATIONS.
+    kind: str
+    leaf: float | str | CubicTable = ""
+
+    @property
+    def operation(self) -> _Operation | None:
+        if isinstance(self.leaf, CubicTable):
+            return _Operation(self.leaf.value, (self.leaf.slope,))
+        return _OPERATIONS.get(self.kind)
+
+
+class Step(NamedTuple):
+    """One entry of a tape: a node, the earlier steps that are its operands, and whether a parameter moves it."""
+
+    node: Node
+    operands: tuple[int, ...]
+    varies: bool
 
 
 class _Written(NamedTuple):
@@ -106,61 +204,220 @@ class _Written(NamedTuple):
 class Expression:
     """A parsed formula. Its tree is kept in postfix order, so that a long sum needs no deep recursion."""
 
-    nodes: tuple[_Node, ...]
+    nodes: tuple[Node, ...]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The parameters, in order of first use."""
         return tuple(dict.fromkeys(str(node.leaf) for node in self.nodes if node.kind == "name"))
 
+    @cached_property
+    def tape(self) -> tuple[Step, ...]:
+        """The steps that compute it, each distinct part once. The last is the result."""
+        positions: dict[tuple[Node, tuple[int, ...]], int] = {}
+        steps: list[Step] = []
+
+        def record(node: Node, operands: list[int]) -> int:
+            if (position := positions.setdefault((node, tuple(operands)), len(steps))) == len(steps):
+                steps.append(Step(node, tuple(operands), node.kind == "name" or any(steps[i].varies for i in operands)))
+            return position
+
+        self._fold(record)
+        return tuple(steps)
+
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
         """The value, element by element. Outside a function's domain it is NaN or infinite, with no warning."""
-        with np.errstate(all="ignore"):
-            value = self._fold(lambda leaf: _array(leaf, values), lambda kind, of: _OPERATIONS[kind].value(*of))
-        return np.array(value)
+        return np.array(run_tape(self.tape, values, {})[-1])
 
     def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, dict[str, Array]]:
         """The value and its derivative by each name, all of one shape."""
-        with np.errstate(all="ignore"):
-            value, slopes = self._fold(
-                lambda leaf: _Dual(_array(leaf, values), {leaf: 1.0} if isinstance(leaf, str) else {}), _chain_rule
-            )
-        return np.array(value), {each: np.full(np.shape(value), slopes[each]) for each in self.names}
+        results = run_tape(self.tape, values, {})
+        slopes = _differentiate(self.tape, results)
+        return np.array(results[-1]), {each: np.full(np.shape(results[-1]), slopes[each]) for each in self.names}
 
     def substituted(self, mapping: Mapping[str, Expression]) -> Expression:
         """This formula with others in place of some names, all at once. The limits on length and depth hold."""
-        nodes: list[_Node] = []
+        nodes: list[Node] = []
         for node in self.nodes:
-            nodes.extend(mapping[node.leaf].nodes if isinstance(node.leaf, str) and node.leaf in mapping else [node])
+            nodes.extend(mapping[str(node.leaf)].nodes if node.kind == "name" and node.leaf in mapping else [node])
             if len(nodes) > MOST_TOKENS:
                 raise InputError(f"the formula {str(self)!r:.80} has more than {MOST_TOKENS} parts once written out")
-        return parse(str(Expression(tuple(nodes))))
+        changed = Expression(tuple(nodes))
+        has_text = not any(node.kind in ("column", "table", *_SPECIAL_FUNCTIONS) for node in nodes)
+        return parse(str(changed)) if has_text else changed
 
     def is_linear_in(self, name: str) -> bool:
         """Whether the formula has the form a + b * name. It is not simplified first: ``x**2 / x`` has not."""
-        return self._fold(lambda leaf: int(leaf == name), _degree) <= 1
+
+        def degree(node: Node, degrees: list[int]) -> int:
+            """Whatever is no polynomial counts as 2 or more."""
+            if not degrees:
+                return int(node == ("name", name))
+            if node.kind in ("+", "-", "negate") or (node.kind == "/" and degrees[1] == 0):
+                return max(degrees)
+            return sum(degrees) if node.kind == "*" else 2 * any(degrees)
+
+        return self._fold(degree) <= 1
+
+    def is_non_negative(self, signed: Container[str]) -> bool:
+        """Whether its form alone keeps it from being negative, if only the `signed` parameters can be."""
+
+        def sign(node: Node, operands: list[tuple[bool, Node]]) -> tuple[bool, Node]:
+            known = [is_known for is_known, _ in operands]
+            if isinstance(node.leaf, CubicTable):
+                return node.leaf.is_non_negative, node
+            if node.kind == "**":
+                exponent = operands[1][1].leaf
+                return known[0] or (isinstance(exponent, float) and exponent % 2 == 0), node
+            if node.kind in ("+", "*", "/"):
+                return all(known), node
+            if node.kind == "name":
+                return node.leaf not in signed, node
+            return node.kind in ("number", "sqrt", "exp", "abs"), node
+
+        return self._fold(sign)[0]
 
     def __str__(self) -> str:
-        return self._fold(_write_leaf, _write_operation).text
+        return self._fold(_write).text
 
     def __repr__(self) -> str:
         return f"Expression({str(self)!r})"
 
-    def _fold(self, of_leaf: Callable[[float | str], _T], of_operation: Callable[[str, list[_T]], _T]) -> _T:
+    def _fold(self, combine: Callable[[Node, list[_T]], _T]) -> _T:
         """Work through the tree from its leaves to its root."""
         stack: list[_T] = []
-        for kind, leaf in self.nodes:
-            if kind in _OPERATIONS:
-                count = len(_OPERATIONS[kind].partials)
-                stack[-count:] = [of_operation(kind, stack[-count:])]
-            else:
-                stack.append(of_leaf(leaf))
+        for node in self.nodes:
+            first = len(stack) - (0 if (operation := node.operation) is None else len(operation.partials))
+            stack[first:] = [combine(node, stack[first:])]
         return stack[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """For each of some bins, a weighted sum of one formula over a few points: a quadrature, or a closed form.
+
+    The formula's columns take their values from `columns`, and each of those and `weights` is (bins, points).
+    """
+
+    integrand: Expression
+    columns: Mapping[str, Array]
+    weights: Array
+    #: What the bins are scaled to add up to, if anything.
+    total: float | None = None
+    is_non_negative: bool = False
+    #: The edges of the bins, if the points are a quadrature in the column "x" that may prove too coarse.
+    edges: Array | None = None
+    _substitutions: dict[object, Integral] = field(default_factory=dict, init=False, repr=False)
+
+    def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
+        """The bins' values (bins, N). A parameter's values are a number, (N,), or (bins, 1, N)."""
+        sums = self._sum(run_tape(self.integrand.tape, values, self._columns)[-1])
+        with np.errstate(all="ignore"):
+            return sums if self.total is None else np.asarray(self.total * (sums / sums.sum(axis=0)))
+
+    def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
+        """The same, and the derivatives (bins, names, N)."""
+        results, names = run_tape(self.integrand.tape, values, self._columns), self.integrand.names
+        sums, by_name = self._sum(results[-1]), _differentiate(self.integrand.tape, results)
+        slopes = np.empty((len(sums), len(names), sums.shape[1]))
+        with np.errstate(all="ignore"):
+            for position, each in enumerate(names):
+                slopes[:, position] = self._sum(by_name[each])
+            if self.total is None:
+                return sums, slopes
+            whole = sums.sum(axis=0)
+            shares = sums / whole
+            return self.total * shares, (slopes - shares[:, None] * slopes.sum(axis=0)) / whole * self.total
+
+    def substituted(self, mapping: Mapping[str, Expression]) -> Integral:
+        """The result is kept, so that all bins go on sharing one integral."""
+        if not (key := tuple((each, mapping[each]) for each in self.integrand.names if each in mapping)):
+            return self
+        if key not in self._substitutions:
+            self._substitutions[key] = replace(self, integrand=self.integrand.substituted(mapping))
+        return self._substitutions[key]
+
+    @cached_property
+    def by_bin(self) -> tuple[BinValue, ...]:
+        return tuple(BinValue(self.integrand.nodes, self, index) for index in range(len(self.weights)))
+
+    @cached_property
+    def label(self) -> str:
+        return (
+            f"integral_{_digest(self.weights, *self.columns.values(), np.array([self.total or 0]))}({self.integrand})"
+        )
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        return {each: values[..., None] for each, values in self.columns.items()}
+
+    def _sum(self, terms: Array | float) -> Array:
+        with np.errstate(all="ignore"):
+            weighted = self.weights[..., None] * terms
+            return np.asarray(weighted[:, 0] if weighted.shape[1] == 1 else weighted.sum(axis=1))
+
+
+@dataclass(frozen=True, repr=False)
+class BinValue(Expression):
+    """One bin of an `Integral`. It stands wherever a whole formula does, but not inside another."""
+
+    integral: Integral
+    index: int
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.integral.integrand.names
+
+    def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
+        shape, flat = self._flattened(values)
+        return np.asarray(self.integral.evaluate(flat)[self.index].reshape(shape))
+
+    def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, dict[str, Array]]:
+        shape, flat = self._flattened(values)
+        value, slopes = (part[self.index] for part in self.integral.with_slopes(flat))
+        return value.reshape(shape), dict(zip(self.names, slopes.reshape(-1, *shape), strict=True))
+
+    def substituted(self, mapping: Mapping[str, Expression]) -> Expression:
+        return self.integral.substituted(mapping).by_bin[self.index]
+
+    def is_linear_in(self, name: str) -> bool:
+        return super().is_linear_in(name) if self.integral.total is None else name not in self.names
+
+    def is_non_negative(self, signed: Container[str]) -> bool:
+        return self.integral.is_non_negative or super().is_non_negative(signed)
+
+    def __str__(self) -> str:
+        return f"{self.integral.label}[{self.index}]"
+
+    def _flattened(self, values: Mapping[str, ArrayLike]) -> tuple[tuple[int, ...], dict[str, Array]]:
+        shape = np.broadcast_shapes(*(np.shape(values[each]) for each in self.names))
+        return shape, {each: np.broadcast_to(values[each], shape).ravel() for each in self.names}
 
 
 def name(text: str) -> Expression:
     """The formula that is one parameter, whatever characters its name holds."""
-    return Expression((_Node("name", check_name(text, "a name in a formula")),))
+    return Expression((Node("name", check_name(text, "a name in a formula")),))
+
+
+def number(value: float) -> Expression:
+    """The formula that is one finite number."""
+    size = Expression((Node("number", abs(float(value))),))
+    return call("negate", size) if value < 0 else size
+
+
+def column(text: str) -> Expression:
+    """What an `Integral` replaces by its column of this name."""
+    return Expression((Node("column", text),))
+
+
+def call(kind: str, *operands: Expression) -> Expression:
+    """An operator or a function of other formulas."""
+    return Expression((*(node for operand in operands for node in operand.nodes), Node(kind)))
+
+
+def table(knots: ArrayLike, values: ArrayLike, argument: Expression) -> Expression:
+    """A `CubicTable` of another formula."""
+    return Expression((*argument.nodes, Node("table", CubicTable(knots, values))))
 
 
 def parse(text: str, known: Iterable[str] | None = None) -> Expression:
@@ -168,39 +425,53 @@ def parse(text: str, known: Iterable[str] | None = None) -> Expression:
     return _Parser(check_name(text, "a formula"), known).whole()
 
 
-def _array(leaf: float | str, values: Mapping[str, ArrayLike]) -> Array:
-    return np.asarray(values[leaf] if isinstance(leaf, str) else leaf, dtype=float)
+@np.errstate(all="ignore")
+def run_tape(tape: tuple[Step, ...], values: Mapping[str, ArrayLike], columns: Mapping[str, Array]) -> list[Array]:
+    """The result of every step."""
+    results: list[Array] = []
+    for node, operands, _ in tape:
+        if (operation := node.operation) is not None:
+            results.append(operation.value(*[results[i] for i in operands]))
+        elif isinstance(node.leaf, str):
+            results.append(np.asarray((values if node.kind == "name" else columns)[node.leaf], dtype=float))
+        else:
+            results.append(np.asarray(node.leaf))
+    return results
 
 
-def _chain_rule(kind: str, operands: list[_Dual]) -> _Dual:
-    operation, arguments = _OPERATIONS[kind], [operand.value for operand in operands]
-    value = operation.value(*arguments)
-    slopes: dict[str, Array | float] = {}
-    for operand, partial in zip(operands, operation.partials, strict=True):
-        if operand.slopes:
-            outer = partial(*arguments, value)
-            for each, inner in operand.slopes.items():
-                slopes[each] = slopes[each] + outer * inner if each in slopes else outer * inner
-    return _Dual(value, slopes)
+@np.errstate(all="ignore")
+def _differentiate(tape: tuple[Step, ...], results: list[Array]) -> dict[str, Array | float]:
+    """The derivative of the last step by each name, by the chain rule from the last step to the first."""
+    adjoints: dict[int, Array | float] = {len(tape) - 1: 1.0}
+    slopes = {}
+    for position in range(len(tape) - 1, -1, -1):
+        node, operands, varies = tape[position]
+        if not varies:
+            continue
+        adjoint = adjoints.pop(position)
+        if (operation := node.operation) is None:
+            slopes[str(node.leaf)] = adjoint
+            continue
+        arguments = [results[i] for i in (*operands, position)]
+        for operand, partial in zip(operands, operation.partials, strict=True):
+            if tape[operand].varies:
+                term = adjoint * partial(*arguments)
+                adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
+    return slopes
 
 
-def _degree(kind: str, degrees: list[int]) -> int:
-    """The degree of a polynomial in one name; whatever is no polynomial counts as 2 or more."""
-    if kind in ("+", "-", "negate") or (kind == "/" and degrees[1] == 0):
-        return max(degrees)
-    return sum(degrees) if kind == "*" else 2 * any(degrees)
-
-
-def _write_leaf(leaf: float | str) -> _Written:
-    if not isinstance(leaf, str):
+def _write(node: Node, operands: list[_Written]) -> _Written:
+    kind, leaf = node
+    if kind == "number":
         return _Written(repr(leaf).removesuffix(".0"), _ATOM)
-    plain = re.fullmatch(_PLAIN_NAME, leaf) and leaf not in _FUNCTIONS
-    return _Written(leaf if plain else f"`{leaf.replace('`', '``')}`", _ATOM)
-
-
-def _write_operation(kind: str, operands: list[_Written]) -> _Written:
-    if kind in _FUNCTIONS:
-        return _Written(f"{kind}({operands[0].text})", _ATOM)
+    if kind == "column":
+        return _Written(f"<{leaf}>", _ATOM)
+    if kind == "name":
+        is_plain = re.fullmatch(_PLAIN_NAME, str(leaf)) and leaf not in _FUNCTIONS
+        return _Written(str(leaf) if is_plain else f"`{str(leaf).replace('`', '``')}`", _ATOM)
+    if kind != "negate" and kind not in _PRECEDENCE:
+        function = leaf.label if isinstance(leaf, CubicTable) else kind
+        return _Written(f"{function}({', '.join(operand.text for operand in operands)})", _ATOM)
     if kind == "negate":
         return _Written(f"-{operands[0].operand(_SIGNED)}", _SIGNED)
     own, left, right = _PRECEDENCE[kind]
@@ -220,7 +491,7 @@ class _Parser:
     def __init__(self, text: str, known: Iterable[str] | None) -> None:
         self._text = text
         self._known = None if known is None else dict.fromkeys(known)
-        self._nodes: list[_Node] = []
+        self._nodes: list[Node] = []
         self._tokens = self._tokenize()
         self._next = next(self._tokens)
 
@@ -252,13 +523,13 @@ class _Parser:
         self._product(depth)
         while operator := self._accept("+", "-"):
             self._product(depth)
-            self._nodes.append(_Node(operator))
+            self._nodes.append(Node(operator))
 
     def _product(self, depth: int) -> None:
         self._signed(depth)
         while operator := self._accept("*", "/"):
             self._signed(depth)
-            self._nodes.append(_Node(operator))
+            self._nodes.append(Node(operator))
 
     def _signed(self, depth: int) -> None:
         if depth > MOST_DEPTH:
@@ -266,12 +537,12 @@ class _Parser:
         if sign := self._accept("+", "-"):
             self._signed(depth + 1)
             if sign == "-":
-                self._nodes.append(_Node("negate"))
+                self._nodes.append(Node("negate"))
             return
         self._atom(depth)
         if self._accept("**"):
             self._signed(depth + 1)
-            self._nodes.append(_Node("**"))
+            self._nodes.append(Node("**"))
 
     def _atom(self, depth: int) -> None:
         token = self._take()
@@ -280,19 +551,19 @@ class _Parser:
         elif token.kind == "number":
             if math.isinf(float(token.text)):
                 raise self._error("this number is too large", token)
-            self._nodes.append(_Node("number", float(token.text)))
+            self._nodes.append(Node("number", float(token.text)))
         elif token.kind == "name" and self._next.text == "(":
             if token.text not in _FUNCTIONS:
                 raise self._error(f"unknown function {token.text!r:.80}; {suggest(token.text, _FUNCTIONS)}", token)
             self._bracketed(self._take(), depth)
-            self._nodes.append(_Node(token.text))
+            self._nodes.append(Node(token.text))
         elif token.text in _FUNCTIONS:
             raise self._error(f"expected {token.text}(...); a parameter of that name goes in backticks", token)
         elif token.kind in ("name", "quoted"):
             text = token.text[1:-1].replace("``", "`") if token.kind == "quoted" else token.text
             if self._known is not None and text not in self._known:
                 raise self._error(f"unknown name {text!r:.80}; {suggest(text, self._known)}", token)
-            self._nodes.append(_Node("name", text))
+            self._nodes.append(Node("name", text))
         else:
             raise self._error("expected a number, a name or '('", token)
 
@@ -306,6 +577,6 @@ class _Parser:
     def _error(self, problem: str, token: _Token) -> InputError:
         start, end = max(0, token.position - _CONTEXT), token.position + _CONTEXT
         shown = "".join(letter if letter.isprintable() else " " for letter in self._text[start:end])
-        before, after = "..." * (start > 0), "..." * (end < len(self._text))
+        before, after = "..." if start > 0 else "", "..." if end < len(self._text) else ""
         caret = " " * (len(before) + token.position - start) + "^"
         return InputError(f"formula, at character {token.position + 1}: {problem}\n  {before}{shown}{after}\n  {caret}")
