@@ -27,7 +27,8 @@ def load(args: Namespace) -> tuple[Blinding, list[Path]]:
     masked = select(args.mask or (), [channel.name for channel in fitter.channels], "channel")
     unfilled = [one.name for one in fitter.channels if one.observed is None and one.signal.any()]
     blinded = tuple(dict.fromkeys([*_blinded(args, fitter.model), *(name for name in unfilled if name not in masked)]))
-    return Blinding(fitter, blinded, by_name(getattr(args, "inject", None), "--inject")), sources
+    left_out = tuple(name for name in masked if name not in blinded)
+    return Blinding(fitter, blinded, left_out, by_name(getattr(args, "inject", None), "--inject")), sources
 
 
 def load_options(args: Namespace) -> LoadOptions:

@@ -29,10 +29,11 @@ class Dataset(NamedTuple):
 
 @dataclass(frozen=True)
 class Blinding:
-    """`blinded` names the masked channels that results are expected for; other masked ones are only left out."""
+    """`blinded` names the masked channels that results are expected for; those `left_out` are never fitted."""
 
     fitter: Fitter
     blinded: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
     #: True values of Asimov data, by pattern.
     injected: Mapping[str, float] = field(default_factory=dict)
 
@@ -51,7 +52,10 @@ class Blinding:
     def unmasked(self) -> Model:
         """The model with placeholders for all counts, so that a strength whose signal is masked is of interest."""
         model = self.fitter.model
-        return with_asimov_data(model, np.zeros(len(model._terms.counts)), {}) if self.is_expected else model
+        if not self.is_expected:
+            return model
+        filled = with_asimov_data(model, np.zeros(len(model._terms.counts)), {})
+        return filled.mask(*self.left_out) if self.left_out else filled
 
     def seen(self) -> Dataset:
         """For questions about the counts themselves. A blind analysis fits them with the background alone."""
@@ -80,10 +84,17 @@ class Blinding:
             names = select(pattern or filled.poi, filled.parameters, "parameter", filled.groups)
             truth |= dict.fromkeys(names, injected)
         is_fitted = stage == "post-fit" and self.has_counts
-        source = f"fitted to the {'unmasked ' * bool(self.blinded)}data" if is_fitted else "at their nominal values"
+        fitted = "fitted to the unmasked data" if self.blinded else "fitted to the data"
+        source = fitted if is_fitted else "at their nominal values"
         remark = f"Asimov data at {_listed(truth) or 'no signal'}, with the other parameters {source}."
-        blind = f"Blind run{data_remark(False, self.blinded)}: " * bool(self.blinded)
-        return Dataset(self.fitter.asimov(truth, stage=stage), blind + remark)
+        if self.blinded:
+            remark = f"Blind run{data_remark(False, self.blinded)}: {remark}"
+        return Dataset(self._without_left_out(truth, stage), remark)
+
+    def _without_left_out(self, truth: Mapping[str, float], stage: str) -> Fitter:
+        """Channels that are masked but not blinded stay out of the fit to Asimov data too."""
+        expected = self.fitter.asimov(truth, stage=stage)
+        return Fitter(expected.model.mask(*self.left_out)) if self.left_out else expected
 
 
 def _allows_zero(model: Model, name: str) -> bool:
@@ -93,4 +104,4 @@ def _allows_zero(model: Model, name: str) -> bool:
 
 def _listed(values: Mapping[str, float]) -> str:
     shown = [f"{name} = {value:g}" for name, value in values.items()][:_MOST_NAMED]
-    return ", ".join(shown) + f" and {len(values) - len(shown)} more" * (len(values) > len(shown))
+    return ", ".join(shown) + (f" and {len(values) - len(shown)} more" if len(values) > len(shown) else "")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice, check_number
 from hepcount.errors import FitError, InputError, WarningText
 from hepcount.frequentist.hypotheses import STAGES
@@ -21,26 +22,52 @@ _ROUNDING = 1e-7
 
 def asimov_model(model: Model, likelihood: Likelihood, mu: float | Mapping[str, float], stage: str) -> Model:
     parameters, truth = likelihood.parameters, _true_values(likelihood, model._specification.fixed, mu)
-    x, measurements, warnings = parameters.nominal[:, None].copy(), {}, tuple[WarningText, ...]()
-    if check_choice(stage, STAGES, "stage") == "post-fit" and not all(likelihood.layout.is_masked):
+    x, warnings = parameters.nominal[:, None].copy(), tuple[WarningText, ...]()
+    is_true = np.isin(np.arange(len(parameters)), list(truth))
+    is_fitted = check_choice(stage, STAGES, "stage") == "post-fit" and not all(likelihood.layout.is_masked)
+    if is_fitted:
         found = require_converged(likelihood, fit(likelihood, fix=truth, effort=Effort.THOROUGH), truth)
         if np.isinf(found.value[0]):
             raise FitError(f"the unmasked data cannot occur at mu = {mu}, so they give no post-fit Asimov data")
         # Where the true values move masked channels alone, this is the best fit.
         is_best = not likelihood.yields.is_used[list(truth)].any()
-        x, warnings = (
-            found.x,
-            best_fit_warnings(likelihood, found) if is_best else pull_warnings(likelihood, found, truth),
-        )
-        centres = np.where(parameters.kind == Kind.FREE, x[:, 0], likelihood.constraints.expected(x)[:, 0])
-        moved = [row for row in np.flatnonzero(~parameters.fixed).tolist() if row not in truth]
-        measurements = {parameters.names[row]: float(centres[row]) for row in moved}
+        x = found.x
+        warnings = best_fit_warnings(likelihood, found) if is_best else pull_warnings(likelihood, found, truth)
     x[list(truth), 0] = list(truth.values())
+    is_moved = np.full(len(parameters), is_fitted) | is_true
+    for simplex in parameters.simplices:
+        given, rest = simplex.index[is_true[simplex.index]], simplex.index[~is_true[simplex.index]]
+        if len(given):
+            x[rest] *= _share_left(simplex.total - x[given].sum(), x[rest].sum())
+            is_moved[rest] = True
+    # A free parameter has no measurement to move: a fitted one starts at its value, and a true one stays as it was.
+    is_moved &= ~parameters.fixed & ~(is_true & (parameters.kind == Kind.FREE))
+    measurements = _measurements(likelihood, x, np.flatnonzero(is_moved))
     at = likelihood.predicted.expand(x)
     lowest = likelihood.predicted.unshaped_total(at)[:, 0]
     if not lowest.min() > -_ROUNDING:
         raise InputError(f"{likelihood.layout.where(int(lowest.argmin()))}: the expectation at mu = {mu} is negative")
     return with_warnings(with_asimov_data(model, np.maximum(at.total[:, 0], 0), measurements), warnings)
+
+
+def _share_left(room: float, taken: float) -> float:
+    """The factor on the other fractions that makes all add up again."""
+    if room < -_ROUNDING or (taken == 0 and room > _ROUNDING):
+        raise InputError("the true values of the fractions must add up to 1, or leave the rest to the other fractions")
+    return max(room, 0.0) / taken if taken else 1.0
+
+
+def _measurements(likelihood: Likelihood, x: Array, rows: Array) -> dict[str, float]:
+    """The outcomes of the auxiliary measurements that centre the constraint terms of these rows on x."""
+    parameters, declared = likelihood.parameters, likelihood.terms.declared
+    centres = np.where(parameters.kind == Kind.FREE, x[:, 0], likelihood.constraints.expected(x)[:, 0])
+    measurements = {}
+    for row in rows.tolist():
+        # Fixing a correlated partner shifts the conditional mean, and will shift the new measurement in the same way.
+        is_correlated = declared[row].kind == Kind.CORRELATED
+        shift = parameters.members[row].auxiliary - declared[row].auxiliary if is_correlated else 0.0
+        measurements[parameters.names[row]] = float(centres[row] - shift)
+    return measurements
 
 
 def _true_values(

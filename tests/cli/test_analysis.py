@@ -171,7 +171,7 @@ def test_mass_and_keywords(as_json, capsys):
     shapes = "shapes * * shapes$ERA.root $PROCESS\nshapes H * shapes$ERA.root $PROCESS$MASS\n"
     Path("card.txt").write_text(f"{shapes}bin SR\nobservation -1\nbin SR SR\nprocess H b\nprocess 0 1\nrate -1 -1\n")
     assert as_json("fit card.txt --mass 125 --keyword ERA=2018")["profile"]["best"] == pytest.approx(3, abs=1e-5)
-    for options, advice in {"--mass 125": "--keyword ERA=TEXT", "--keyword ERA=2018": "--mass 125"}.items():
+    for options, advice in {"--mass 125": "--keyword 'ERA'=TEXT", "--keyword ERA=2018": "--mass 125"}.items():
         assert main(f"inspect card.txt {options}".split()) == 2
         assert advice in capsys.readouterr().err
 
@@ -278,3 +278,16 @@ def test_two_strengths_agree_with_combine(as_json, data_dir):
     found = as_json(f"fit {card} --strength ggH*=r_ggH qqH*=r_qqH --approach frequentist")
     # From the documentation of Combine.
     assert list(hc.load_result(found).interval(parameter="r_qqH")) == pytest.approx([1.937, 8.147], abs=0.02)
+
+
+def test_a_masked_validation_region_stays_out_of_a_blind_run(as_json):
+    k = hc.Free("k")
+    control, validation = (
+        hc.Channel(name, n, background=hc.Sample(b, k)) for name, n, b in [("CR", 20, 20), ("VR", 410, 400)]
+    )
+    search = hc.Channel("SR", 50, signal=20, background=hc.Sample(50, k))
+    hc.Model([control, validation, search]).save("regions.toml")
+    limit = as_json("limit regions.toml --blind SR --mask VR --approach frequentist")
+    assert limit["expected"] == pytest.approx(hc.Fitter([control, search]).cls_limit().expected, rel=1e-4)
+    assert limit["masked"] == ["VR"]
+    assert as_json("significance regions.toml --blind SR --mask VR")["z"] == pytest.approx(li_ma(70, 20, 2.5), rel=1e-5)
