@@ -17,7 +17,7 @@ from hepcount.bayes.inference import Inference, NothingVaries
 from hepcount.bayes.lone_parameter import LoneParameterInference
 from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION, SampledInference, check_sampler_size
 from hepcount.bayes.paper import PaperInference
-from hepcount.bayes.priors import Prior, PriorLike, make_prior
+from hepcount.bayes.priors import Prior, PriorLike, edge_warnings, make_prior
 from hepcount.bayes.reference.prior import ReferencePrior
 from hepcount.errors import InputError
 from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
@@ -65,7 +65,9 @@ class BayesianModel:
         if not _FINEST <= check_number(precision, "precision") <= _COARSEST:
             raise InputError(f"precision is a relative error between 0.0001 and 0.2, such as 0.005, not {precision:g}")
         check_executor(executor)
-        return make_prior(given, self.pois, lambda rows: self._reference(tuple(rows)).term(precision, executor))
+        return make_prior(
+            given, self.likelihood, self.pois, lambda rows: self._reference(tuple(rows)).term(precision, executor)
+        )
 
     def infer(
         self,
@@ -83,8 +85,7 @@ class BayesianModel:
         if self.has_lone_parameter and engine != "sampling" and formula != "paper":
             inference = LoneParameterInference.of(self.fits, self.prior(prior, precision, executor))
         if inference is not None:
-            inference.warnings += inference.prior._warnings
-            return inference
+            return self._checked(inference)
         if self.why_sampled and (engine == "exact" or formula == "paper"):
             asked = "likelihood='paper'" if formula == "paper" else "engine='exact'"
             raise InputError(f"{asked} needs a model of Gammas and Dirichlets alone, but {self.why_sampled}")
@@ -103,7 +104,12 @@ class BayesianModel:
             inference = SharedGammaInference(model, self.prior(prior, precision, executor))
         else:
             inference = ConvolutionInference(self.split, self.prior(prior, precision, executor))
+        return self._checked(inference)
+
+    def _checked(self, inference: Inference) -> Inference:
         inference.warnings += inference.prior._warnings
+        if inference.is_sound:
+            inference.warnings += tuple(edge_warnings(inference.prior, self.pois, inference.posteriors))
         return inference
 
     @cached_property

@@ -58,7 +58,7 @@ class Inference(ABC):
     @cached_property
     def posterior(self) -> Distribution:
         """Of the first parameter of interest. An engine either sets this, or gives `posteriors`."""
-        if not self.prior.parameters:
+        if not self.likelihood.terms.poi:
             raise InputError(
                 f"this is a background-only fit, with no parameter of interest; "
                 f"use {Advice.MARGINAL}, {Advice.YIELDS} or {Advice.PULLS}"

@@ -93,7 +93,7 @@ class PriorPredictive:
         likelihood, poi = self._poi.likelihood, self._poi
         if poi.is_linear and not self.has_free_factors and not len(self._enumeration.shared_rows):
             return np.flatnonzero(poi.signal)
-        return np.unique(likelihood.yields.cells.bin)
+        return likelihood.structure.used_bins
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Counts (B, size)."""

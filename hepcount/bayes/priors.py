@@ -5,34 +5,49 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from hepcount._numerics.quadrature import ImproperError, LogDensity
 from hepcount._util.arrays import Array, unwrap
 from hepcount._util.checks import as_floats, check_choice
 from hepcount._util.drawable import Drawable
 from hepcount._util.tables import format_measurement
+from hepcount.distributions.adapters import ScipyDistribution, as_distribution, is_distribution
 from hepcount.distributions.density import Density
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.distributions.reweighting import Reweighting
-from hepcount.distributions.univariate import Distribution
+from hepcount.distributions.univariate import ClosedForm, Distribution
 from hepcount.errors import InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest
+from hepcount.likelihood.likelihood import Likelihood
+from hepcount.model.parameters import Kind
 
 NAMED_PRIORS = ("reference", "jeffreys", "flat")
+#: A posterior may have this much probability where its prior is not known.
+_BEYOND_KNOWN = 0.01
+#: With this probability in the last tenth of a standard deviation, the end of the range lowers a 95% limit by 3%.
+_AT_THE_END = 0.003
 #: A sampled prior's error is propagated with at most this many draws, as each takes memory for every source of error.
 _MOST_REWEIGHTED = 100_000
 #: A posterior's quantiles at which the error of its prior is taken, and the probability that each stands for.
 _LEVELS = expit(np.linspace(-10, 10, 201))
 _LEVEL_WEIGHTS = _LEVELS * (1 - _LEVELS)
 
+
+class _HasDensity(Protocol):
+    """A distribution of scipy.stats."""
+
+    def logpdf(self, x: Any, /) -> Any: ...
+
+
 #: The prior of one parameter: a name, a distribution, or a function that returns the density.
-SinglePrior: TypeAlias = str | Distribution | Callable[[Any], Any]
+SinglePrior: TypeAlias = str | Distribution | Callable[[Any], Any] | _HasDensity
 #: What a fit takes: one prior for all parameters of interest, a mapping by name, or the prior of an earlier fit.
 PriorLike: TypeAlias = "SinglePrior | Mapping[str, SinglePrior] | Prior"
 D = TypeVar("D", bound=Distribution)
@@ -60,6 +75,8 @@ class PriorAxis(NamedTuple):
     #: As figures show the parameter.
     label: str = ""
     unit: str | None = None
+    #: Where an earlier posterior that serves as the prior is known; beyond, it is too low or zero.
+    known: tuple[float, float] = (-math.inf, math.inf)
 
 
 Axis = PriorAxis
@@ -207,15 +224,22 @@ class Prior(Drawable):
         return f"<Prior: {self.description}>"
 
 
-def make_prior(given: PriorLike, pois: Sequence[ParameterOfInterest], reference: Callable[[list[int]], Term]) -> Prior:
-    """The prior that a fit was asked for. `reference` gives the joint reference prior of some of the `pois`."""
+def make_prior(
+    given: PriorLike,
+    likelihood: Likelihood,
+    pois: Sequence[ParameterOfInterest],
+    reference: Callable[[list[int]], Term],
+) -> Prior:
+    """The prior that a fit was asked for. `reference` gives the joint reference prior of some of the `pois`.
+
+    Any other free parameter that a mapping names follows the `pois` as a further axis.
+    """
+    pois = [*pois, *_further_parameters(given, likelihood, [poi.name for poi in pois])]
     names = tuple(poi.name for poi in pois)
     if isinstance(given, Prior):
         if given.parameters != names:
             raise InputError(f"this prior is one of {list(given.parameters)}, but the fit is of {list(names)}")
         return given
-    for name in given if isinstance(given, Mapping) else ():
-        check_choice(name, names, "parameter of interest in the prior")
     chosen = [given.get(name, "reference") if isinstance(given, Mapping) else given for name in names]
     if not pois:
         _check_kind(given if not isinstance(given, Mapping) else "flat", "a parameter")
@@ -238,6 +262,52 @@ def make_prior(given: PriorLike, pois: Sequence[ParameterOfInterest], reference:
     for rows, term in terms:
         centre[rows] = centre[rows] if term.centre is None else term.centre
     return Prior(name, description, axes, tuple(terms), centre)
+
+
+def _further_parameters(given: PriorLike, likelihood: Likelihood, pois: list[str]) -> list[ParameterOfInterest]:
+    """The free nuisance parameters that have a prior of their own, in the model's order."""
+    parameters = likelihood.parameters
+    free = [parameters.names[row] for row in parameters.of_kind(Kind.FREE) if parameters.names[row] not in pois]
+    if isinstance(given, Prior):
+        return [ParameterOfInterest(likelihood, name) for name in free if name in given.parameters]
+    if not isinstance(given, Mapping):
+        return []
+    for name, prior in given.items():
+        if name in parameters.names and name not in (*pois, *free):
+            raise InputError(
+                f"{name!r} is fixed, or has its prior from the model; only a free parameter takes one here"
+            )
+        check_choice(name, (*pois, *free), "parameter in the prior")
+        if name in free and isinstance(prior, str) and prior == "reference":
+            raise InputError(f"the reference prior is for parameters of interest; add {name!r} to poi=")
+    return [ParameterOfInterest(likelihood, name) for name in free if name in given]
+
+
+def edge_warnings(
+    prior: Prior, pois: Sequence[ParameterOfInterest], posteriors: Sequence[Distribution]
+) -> list[WarningText]:
+    """Warnings for posteriors that press against the end of their range, or of what is known of their prior."""
+    warnings = []
+    for axis, posterior in zip(prior._axes, posteriors, strict=True):
+        if np.isfinite(axis.known).any() and (beyond := 1 - np.diff(posterior.cdf(axis.known))[0]) > _BEYOND_KNOWN:
+            text = (
+                f"{beyond:.0%} of the posterior of {axis.name} lies outside {axis.known[0]:.4g} to "
+                f"{axis.known[1]:.4g}, where the earlier posterior that is its prior is not known, so the result is "
+                "biased towards that range; fit both data sets together with hepcount.combine"
+            )
+            warnings.append(WarningText("prior-tail-unknown", text))
+    for poi, posterior in zip(pois, posteriors, strict=False):
+        # A mass or a share has its range by nature, and no upper limit is quoted for it.
+        is_share = poi.upper == 1 and poi.name not in poi.likelihood.parameters.strengths
+        if poi.is_constrained or is_share or not poi.lower <= 0 < poi.upper < math.inf:
+            continue
+        if posterior.sf(poi.upper - 0.1 * posterior.std()) > _AT_THE_END:
+            text = (
+                f"the posterior of {poi.name} is still high at the end of its range, {poi.upper:g}, so the range sets "
+                "the Bayesian limit; widen it unless that end is physical"
+            )
+            warnings.append(WarningText("limit-set-by-range", text))
+    return warnings
 
 
 def log_normalisation(prior: Prior) -> float:
@@ -265,10 +335,9 @@ def _log_integral(term: Term, axis: PriorAxis) -> float:
 def _check_kind(given: object, name: str) -> None:
     if isinstance(given, str):
         check_choice(given, NAMED_PRIORS, "prior")
-    elif not isinstance(given, Distribution) and not callable(given):
+    elif not is_distribution(given) and not callable(given):
         raise InputError(
-            f"a prior is 'reference', 'jeffreys', 'flat', a Gamma, a GammaMixture or a function of {name}, "
-            f"not {given!r:.80}"
+            f"a prior is 'reference', 'jeffreys', 'flat', a distribution or a function of {name}, not {given!r:.80}"
         )
 
 
@@ -276,9 +345,9 @@ def _read(given: SinglePrior, poi: ParameterOfInterest) -> tuple[str, PriorAxis,
     """One parameter's prior, with its name. The reference prior has no term yet, as it may be a joint one."""
     _check_kind(given, poi.name)
     axis = PriorAxis(poi.name, poi.lower, poi.upper, poi.scale, label=poi.label, unit=poi.unit)
-    if isinstance(given, Distribution):
-        return _from_distribution(given, axis)
-    if not isinstance(given, str):
+    if is_distribution(given):
+        return _from_distribution(as_distribution(given, f"the prior of {poi.name}"), axis)
+    if callable(given):
         function = _PriorFunction(given, poi.name, (poi.lower, poi.upper))
         name = getattr(given, "__name__", "function").replace("<lambda>", "function")
         axis = axis._replace(cuts=function.features(poi.scale), sharpness=math.inf)
@@ -289,8 +358,8 @@ def _read(given: SinglePrior, poi: ParameterOfInterest) -> tuple[str, PriorAxis,
                 f"the prior 'jeffreys' is {poi.name}^-1/2, and {poi.name!r} can be negative; use 'reference', which "
                 "is the Jeffreys prior of the model itself, or 'flat'"
             )
-        return given, axis, Term(f"prior {poi.name}^-1/2", _OfOne(_log_inverse_root))
-    return given, axis, Term("flat prior", _OfOne(np.zeros_like)) if given == "flat" else None
+        return "jeffreys", axis, Term(f"prior {poi.name}^-1/2", _OfOne(_log_inverse_root))
+    return str(given), axis, Term("flat prior", _OfOne(np.zeros_like)) if given == "flat" else None
 
 
 @dataclass(frozen=True)
@@ -306,25 +375,41 @@ def _log_inverse_root(mu: Array) -> Array:
 
 
 def _from_distribution(given: Distribution, axis: PriorAxis) -> tuple[str, PriorAxis, Term]:
-    if np.ndim(given.mean()) or not 0 < given.std() < np.inf:
-        raise InputError(f"a prior of {axis.name} must be one distribution, with a width above zero")
     lower, upper = max(axis.lower, given.support()[0]), min(axis.upper, given.support()[1])
-    if lower >= upper or (mass := given.cdf(upper) - given.cdf(lower)) <= 0:
+    mass = given.sf(lower) - given.sf(upper) if given.cdf(lower) > 0.5 else given.cdf(upper) - given.cdf(lower)
+    if lower >= upper or mass <= 0:
         raise InputError(
-            f"the prior of {axis.name} has no probability between its limits, {axis.lower:g} and {axis.upper:g}"
+            f"the prior of {axis.name} has no probability between its limits, {axis.lower:g} and {axis.upper:g}; "
+            f"its support is {given.support()[0]:g} to {given.support()[1]:g}"
         )
     parts: tuple[Distribution, ...] = given.components if isinstance(given, GammaMixture) else (given,)
-    points = [part.mean() + part.std() * step for part in parts for step in (-8, -3, 0, 3, 8)]
-    cuts = tuple(point for point in points if lower < point < upper)
-    log_density: LogDensity = _PriorFunction(given.pdf, axis.name, (lower, upper))
+    if isinstance(given, ScipyDistribution):
+        # Quantiles exist where moments do not, as for a Cauchy distribution.
+        name, points = repr(given), given.ppf(ndtr([-5, -3, -1, 0, 1, 3, 5])).tolist()
+        std = (points[4] - points[2]) / 2
+    else:
+        name, std = f"{type(given).__name__}({format_measurement(given.mean(), given.std())})", given.std()
+        points = [part.mean() + part.std() * step for part in parts for step in (-8, -3, 0, 3, 8)]
     sharpness = math.inf
     if isinstance(given, Gamma | GammaMixture):
-        log_density, sharpness = given.logpdf, max((part.mean() / part.std()) ** 2 for part in parts)
-    name = f"{type(given).__name__}({format_measurement(given.mean(), given.std())})"
+        sharpness = max((part.mean() / part.std()) ** 2 for part in parts)
     axis = axis._replace(
-        lower=lower, upper=upper, cuts=cuts, sharpness=sharpness, std=given.std(), log_integral=math.log(mass)
+        lower=lower,
+        upper=upper,
+        cuts=tuple(point for point in points if lower < point < upper),
+        sharpness=sharpness,
+        std=std,
+        log_integral=math.log(mass),
+        known=axis.known if isinstance(given, ClosedForm) else given._known_range(),
     )
-    return name, axis, Term(f"prior {name}", _OfOne(log_density))
+    errors = partial(_errors_of_sampled_prior, given) if given.mean_error() else None
+    return name, axis, Term(f"prior {name}", _OfOne(given.logpdf), errors)
+
+
+def _errors_of_sampled_prior(earlier: Distribution, points: Array) -> Array:
+    """Two errors (2, N) of the log density of a sampled posterior: those of its mean and of its width."""
+    scores = (points[0] - earlier.mean()) / earlier.std()
+    return np.asarray(np.array([scores, scores**2 / math.sqrt(2)]) * earlier.mean_error() / earlier.std())
 
 
 class _PriorFunction:

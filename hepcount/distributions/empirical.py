@@ -17,6 +17,10 @@ from hepcount.distributions.univariate import Distribution
 #: With this many draws under the narrow kernel, it and the broad one count equally.
 _ENOUGH_DRAWS = 1000
 _CELLS = 1024
+#: A valley parts two islands if its density is this many times below that of both peaks.
+_VALLEY = 4.0
+#: An island has at least this many distinct draws, and a joint density at most this many islands.
+_LEAST_ISLAND, _MOST_ISLANDS = 60, 12
 #: The error of a density comes from the spread of this many groups of chains, or of parts of chains.
 _FEWEST_GROUPS, _MOST_GROUPS = 16, 32
 
@@ -55,12 +59,14 @@ class Empirical(Distribution):
 
     @cached_property
     def _smoothed(self) -> Outline:
+        return self._smoothed_by_peak(*self._support, depth=3)
+
+    def _smoothed_by_peak(self, low: float, high: float, depth: int) -> Outline:
         """A kernel estimate. Each of several peaks gets its own kernel, as one for all would be far too broad."""
-        whole = self._smoothed_between(*self._support)
-        dips = find_dips(whole)
-        if not len(dips):
+        whole = self._smoothed_between(low, high)
+        if not depth or not len(dips := find_dips(whole)):
             return whole
-        parts = [self._smoothed_between(*ends) for ends in pairwise([self._support[0], *dips, self._support[1]])]
+        parts = [self._smoothed_by_peak(*ends, depth - 1) for ends in pairwise([low, *dips, high])]
         return Outline(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _smoothed_between(self, low: float, high: float) -> Outline:
@@ -117,31 +123,111 @@ def joint_from_draws(
     *,
     on_simplex: bool,
 ) -> JointDensity:
-    """A smoothed histogram of draws (2, N). Fractions `on_simplex` get no mass where their sum exceeds one."""
+    """A kernel estimate from draws (2, N). Fractions `on_simplex` get no mass where their sum exceeds one.
+
+    Each island of the draws is smoothed on its own grid with its own kernel, so peaks stay apart at any distance.
+    """
+    islands = _islands(draws)
+    grids, masses = zip(*(_smoothed_island(one, supports, on_simplex=on_simplex) for one in islands), strict=True)
+    x_edges, y_edges = (_common_edges([grid[i] for grid in grids], supports[i]) for i in range(2))
+    probability = sum(
+        _overlaps(x_edges, x) @ mass @ _overlaps(y_edges, y).T * island.shape[1] / draws.shape[1]
+        for (x, y), mass, island in zip(grids, masses, islands, strict=True)
+    )
+    return JointDensity(
+        names=names,
+        x_edges=x_edges,
+        y_edges=y_edges,
+        probability=np.asarray(probability),
+        method=method,
+        moments=(draws.mean(axis=1), np.cov(draws)),
+    )
+
+
+def _islands(draws: Array) -> list[Array]:
+    """The draws (2, N), cut along straight lines wherever a projection of them has a deep valley."""
+    todo, done = [draws], list[Array]()
+    while todo:
+        part = todo.pop(0)
+        side = _side_of_valley(part) if len(todo) + len(done) + 1 < _MOST_ISLANDS else None
+        if side is None:
+            done.append(part)
+        else:
+            todo += [part[:, side], part[:, ~side]]
+    return done
+
+
+def _side_of_valley(draws: Array) -> Array | None:
+    """A mask of the draws on one side of the deepest valley, if there is one.
+
+    The density along a direction comes from the spacing of its quantiles, which needs no length scale.
+    """
+    # A chain that stood still repeats its point, which would pass for a peak.
+    distinct = np.unique(draws[:, :: 1 + draws.shape[1] // 50_000], axis=1)
+    step = max(_LEAST_ISLAND, distinct.shape[1] // 500)
+    if distinct.shape[1] < 4 * step:
+        return None
+    variances, axes = np.linalg.eigh(np.corrcoef(distinct))
+    whitening = axes.T / distinct.std(axis=1) / np.sqrt(np.maximum(variances, 1e-24))[:, None]
+    angles = np.linspace(0, np.pi, 16, endpoint=False)
+    directions = np.vstack([np.eye(2), np.column_stack([np.cos(angles), np.sin(angles)]) @ whitening])
+    projected = np.sort(directions @ distinct, axis=1)
+    spacings = np.diff(projected[:, ::step], axis=1) + 1e-300
+    left, right = np.minimum.accumulate(spacings, axis=1), np.minimum.accumulate(spacings[:, ::-1], axis=1)[:, ::-1]
+    depths = spacings / np.maximum(left, right)
+    row, block = np.unravel_index(depths.argmax(), depths.shape)
+    if depths[row, block] < _VALLEY:
+        return None
+    inside = projected[row, block * step : (block + 1) * step + 1]
+    widest = np.diff(inside).argmax()
+    return np.asarray(directions[row] @ draws < inside[widest : widest + 2].mean())
+
+
+def _smoothed_island(
+    draws: Array, supports: list[tuple[float, float]], *, on_simplex: bool
+) -> tuple[list[Array], Array]:
+    """The edges of a grid, and the island's probability in each cell."""
     smoothing = draws.shape[1] ** (-1 / 6) * max(1 - np.corrcoef(draws)[0, 1] ** 2, 1e-4) ** (5 / 12)
     (x_edges, x_width), (y_edges, y_width) = (
         _grid(row, support, 120, smoothing) for row, support in zip(draws, supports, strict=True)
     )
-    raw = np.histogramdd(draws.T, bins=[x_edges, y_edges])[0]
+    first, second = (np.histogramdd(half.T, bins=[x_edges, y_edges])[0] for half in np.array_split(draws, 2, axis=1))
     allowed = (x_edges[:-1, None] + y_edges[:-1] < (1 if on_simplex else np.inf)).astype(float)
 
     def smoothed(values: Array, stretch: float) -> Array:
         widths = stretch * x_width, stretch * y_width
         return np.asarray(gaussian_filter(values, widths) * allowed / np.maximum(gaussian_filter(allowed, widths), 0.2))
 
+    def squared_error(stretch: float) -> float:
+        """Least-squares cross-validation between the two halves of the chains."""
+        estimate = smoothed(first, stretch)
+        return float((estimate * (estimate - 2 * second)).sum())
+
+    # The width that suits a normal distribution is too broad for a curved ridge, or for peaks that touch.
+    raw, narrow = first + second, min((1.0, 0.6, 0.35, 0.2), key=lambda stretch: squared_error(1.3 * stretch))
     # Where draws are few a broader kernel takes over. Smoothing the ratio to a first pass undoes its broadening.
-    pilot = smoothed(raw, 3.0)
-    broad = pilot * smoothed(raw / np.maximum(pilot, 1e-9) * allowed, 3.0)
-    trust = pilot / (pilot + _ENOUGH_DRAWS / (4 * np.pi * max(x_width * y_width, 0.1)))
-    counts = trust * smoothed(raw, 1.0) + (1 - trust) * broad
-    return JointDensity(
-        names=names,
-        x_edges=x_edges,
-        y_edges=y_edges,
-        probability=counts / counts.sum(),
-        method=method,
-        moments=(draws.mean(axis=1), np.cov(draws)),
-    )
+    pilot = smoothed(raw, 3 * narrow)
+    broad = pilot * smoothed(raw / np.maximum(pilot, 1e-9) * allowed, 3 * narrow)
+    trust = pilot / (pilot + _ENOUGH_DRAWS / (4 * np.pi * max(x_width * y_width * narrow**2, 0.1)))
+    counts = trust * smoothed(raw, narrow) + (1 - trust) * broad
+    return [x_edges, y_edges], counts / counts.sum()
+
+
+def _common_edges(grids: list[Array], support: tuple[float, float]) -> Array:
+    """Edges that are everywhere as fine as the finest of these even grids, with an empty cell beside each."""
+    if len(grids) == 1:
+        return grids[0]
+    edges = np.empty(0)
+    for grid in sorted(grids, key=lambda grid: grid[0] - grid[1]):
+        width = grid[1] - grid[0]
+        finer = np.clip(np.concatenate([[grid[0] - width], grid, [grid[-1] + width]]), *support)
+        edges = np.union1d(edges[(edges < finer[0]) | (edges > finer[-1])], finer)
+    return edges
+
+
+def _overlaps(new: Array, old: Array) -> Array:
+    """The share (new, old) of each old cell that lies in each new one."""
+    return np.diff(np.clip((new[:, None] - old[:-1]) / np.diff(old), 0, 1), axis=0)
 
 
 def _grid(draws: Array, support: tuple[float, float], cells: int, smoothing: float) -> tuple[Array, float]:

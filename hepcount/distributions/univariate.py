@@ -20,6 +20,9 @@ from hepcount.distributions.regions import Outline, errors_at_one_height, find_d
 from hepcount.distributions.reweighting import Reweighting
 from hepcount.errors import InputError, WarningText, emit, warn
 
+#: A sampled density is not trusted in tails that hold less probability than this.
+_LEAST_SAMPLED_TAIL = 3e-4
+
 
 class Distribution(Drawable, ABC):
     """A distribution of one quantity, with the methods of a frozen scipy distribution.
@@ -115,6 +118,17 @@ class Distribution(Drawable, ABC):
         other._prior_error = error
         other.method = "exact, with a sampled prior" if self.method == "exact" else self.method
         return other
+
+    def _known_range(self) -> tuple[float, float]:
+        """Where the density is known to a few percent of itself, as its use as a prior needs."""
+        ends = list(self.support())
+        tail = _LEAST_SAMPLED_TAIL if self.method.startswith("sampled") else 100 * self._least_tail
+        if tail:
+            x = self._ppf(np.array([tail, 1 - tail, 0.5]))
+            # An end at which the density is still high is a boundary, and no tail.
+            is_tail = self._pdf(x)[:2] < 0.02 * self._pdf(x)[2]
+            ends = np.where(is_tail, x[:2], ends).tolist()
+        return ends[0], ends[1]
 
     def _pdf_error(self, x: Array) -> Array:
         """The Monte Carlo error of the density, which keeps noise from counting as a peak."""

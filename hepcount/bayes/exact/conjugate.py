@@ -80,44 +80,38 @@ def read_conjugate(pois: Sequence[ParameterOfInterest]) -> Conjugate | str:
     if len(pois) != 1:
         return "the model has several parameters of interest" if pois else "the model has no parameter of interest"
     poi, likelihood = pois[0], pois[0].likelihood
-    parameters, yields, cells = likelihood.parameters, likelihood.yields, likelihood.yields.cells
+    parameters, structure = likelihood.parameters, likelihood.structure
     if poi.is_constrained or not poi.is_linear:
         return f"the yields are not linear in {poi.name!r}" if not poi.is_linear else f"{poi.name!r} has a constraint"
-    # One entry for each parameter, then for each formula, and a last one for an empty slot.
-    varies = np.append(~parameters.fixed, np.zeros(len(cells.formulas) + 1, dtype=bool))
-    varies[poi.index] = False
-    is_nuisance = varies[: len(parameters)]
-    if is_nuisance[np.concatenate([yields.formula_parameters, yields.norm_parameters, yields.shape_parameters])].any():
-        return "the model has systematics or free factors"
-    if not np.isin(parameters.kind[is_nuisance], (Kind.POISSON, Kind.MIXTURE)).all():
+    is_nuisance = ~parameters.fixed
+    is_nuisance[poi.index] = False
+    is_gamma = np.isin(parameters.kind, (Kind.POISSON, Kind.MIXTURE))
+    if is_nuisance[structure.indirect_rows].any() or not is_gamma[is_nuisance].all():
         return "the model has systematics or free factors"
     if np.isfinite(parameters.upper[is_nuisance]).any() or parameters.lower[is_nuisance].any():
         return "a Gamma parameter has bounds"
-    if not yields.is_used[is_nuisance].all() or any(simplex.total != 1 for simplex in parameters.simplices):
+    if not structure.is_used[is_nuisance].all() or any(simplex.total != 1 for simplex in parameters.simplices):
         return "some of its Gammas or fractions are fixed, or act on masked channels alone"
     x = np.repeat(np.where(parameters.fixed, parameters.nominal, 1.0)[:, None], 2, axis=1)
     x[poi.index] = 0.0, 1.0
-    if poi.index in yields.formula_parameters:
+    if poi.index in structure.formula_rows:
         x[poi.index, 1] = poi.scale
-    sizes, raised = yields.expand(x).cells.T
+    sizes, raised = structure.cell_yields(x).T
     slopes = (raised - sizes) / x[poi.index, 1]
-    is_signal = (slopes != 0) | (cells.factors == poi.index).any(axis=0)
+    is_signal = (slopes != 0) | structure.cells_scaled_by(poi.index)
     fractions = likelihood.signal_fractions
     shares = next((simplex for simplex in parameters.simplices if simplex is not fractions), None)
-    is_share = np.zeros(len(varies), dtype=bool)
-    for simplex in parameters.simplices:
-        is_share[simplex.index] = True
-    gammas = np.where(varies[cells.factors] & ~is_share[cells.factors], cells.factors, -1)
-    if (gammas[:, is_signal] >= 0).any():
+    share_rows = [row for simplex in parameters.simplices for row in simplex.index]
+    gammas_in_cell, gamma = structure.factors_among(np.setdiff1d(np.flatnonzero(is_nuisance), share_rows))
+    if gammas_in_cell[is_signal].any():
         return "the signal has an uncertainty"
-    if ((gammas >= 0).sum(axis=0) > 1).any():
+    if (gammas_in_cell > 1).any():
         return "a background is a product of Gammas"
-    gamma = gammas.max(axis=0)
-    has_fraction = np.isin(cells.factors, () if fractions is None else fractions.index).any(axis=0)
-    is_shared = is_share[cells.factors].any(axis=0) & ~has_fraction
+    has_fraction = structure.cells_scaled_by(() if fractions is None else fractions.index)
+    is_shared = structure.cells_scaled_by(share_rows) & ~has_fraction
     if (fractions is not None and (has_fraction != is_signal).any()) or (is_shared & is_signal).any():
         return "the fractions do not share out the whole signal"
-    is_shared |= (gamma >= 0) & (yields.only_bin[gamma] < 0)
+    is_shared |= (gamma >= 0) & (structure.only_bin[gamma] < 0)
     shared = None
     if is_shared.any():
         if (~is_shared & ~is_signal).any() or len(np.unique(gamma[is_shared])) > 1:
@@ -126,20 +120,22 @@ def read_conjugate(pois: Sequence[ParameterOfInterest]) -> Conjugate | str:
         prior = (parameters.prior_shape[total], parameters.rate[total]) if total >= 0 else (math.inf, math.inf)
         if total >= 0 and parameters.kind[total] == Kind.MIXTURE:
             return "a mixture is shared between bins"
-        shared = SharedBackground(yields.to_bins @ (sizes * is_shared), total if total >= 0 else None, shares, *prior)
+        shared = SharedBackground(
+            structure.sum_by_bin(sizes * is_shared), total if total >= 0 else None, shares, *prior
+        )
 
     is_own = (gamma >= 0) & ~is_shared
     units = np.bincount(gamma[is_own], sizes[is_own], len(parameters))
-    signal, known = yields.to_bins @ slopes, yields.to_bins @ (sizes * ((gamma < 0) & ~is_shared))
+    signal, known = structure.sum_by_bin(slopes), structure.sum_by_bin(sizes * ((gamma < 0) & ~is_shared))
     known[(known < 0) & (known > -_ROUNDING)] = 0.0
     if (units < 0).any() or (shared is not None and (shared.sizes < 0).any()):
         return "an uncertain yield is negative"
-    if not signal.any() or (likelihood.has_shapes[:, 0] & ((known < 0) | (signal < 0) | (poi.lower < 0))).any():
+    if not signal.any() or (structure.is_floored & ((known < 0) | (signal < 0) | (poi.lower < 0))).any():
         return "a fixed Shape can take a yield below zero" if signal.any() else f"{poi.name!r} moves no yield"
     bins = IndependentBins(signal, known, _sources(likelihood, units))
-    fraction_of_bin = np.full(yields.bins, -1)
+    fraction_of_bin = np.full(len(signal), -1)
     for position, index in enumerate(() if fractions is None else fractions.index):
-        fraction_of_bin[cells.bin[(cells.factors == index).any(axis=0)]] = position
+        fraction_of_bin[structure.bins_of(structure.cells_scaled_by(index))] = position
     model = Conjugate(poi, bins, fractions, fraction_of_bin, shared)
     if not model.is_independent and ((signal < 0).any() or (known < 0).any() or sizes[is_signal].any()):
         return "a negative yield stands beside an uncertain one that ties the bins together"
@@ -155,14 +151,14 @@ def own_gammas(likelihood: Likelihood, rows: Array, centre: Array) -> Independen
     slopes[jacobian.per_bin_rows] = jacobian(likelihood.yields.expand(np.column_stack([centre, moved]))).of_per_bin
     is_own = np.isin(parameters.kind, (Kind.POISSON, Kind.MIXTURE)) & np.isin(np.arange(len(centre)), rows)
     is_own &= (parameters.lower == 0) & np.isinf(parameters.upper) & (slopes[:, 0] == slopes[:, 1]) & (slopes[:, 0] > 0)
-    bins = likelihood.yields.bins
+    bins = len(likelihood.counts)
     return IndependentBins(np.ones(bins), np.zeros(bins), _sources(likelihood, np.where(is_own, slopes[:, 0], 0.0)))
 
 
 def _sources(likelihood: Likelihood, units: Array) -> dict[int, list[GammaSource]]:
     parameters, index = likelihood.parameters, np.flatnonzero(units)
     sources: dict[int, list[GammaSource]] = {}
-    columns = (index, likelihood.yields.only_bin[index], units[index], parameters.prior_shape[index])
+    columns = (index, likelihood.structure.only_bin[index], units[index], parameters.prior_shape[index])
     for position, where, unit, shape in zip(*(column.tolist() for column in columns), strict=True):
         member = parameters.members[position]
         if member.mixture is None:

@@ -168,11 +168,11 @@ class ConvolutionInference(ExactInference):
                 x[shared.shares.index] = draw_dirichlet(shared.shares.concentration[:, None] + background, rng)
 
     def _marginal(self, quantity: Quantity, rng: np.random.Generator) -> Distribution:
-        model, cells, parameter = self.model, self.likelihood.yields.cells, quantity.parameter
+        model, structure, parameter = self.model, self.likelihood.structure, quantity.parameter
         shared, fractions = model.shared, model.fractions
         if parameter is None:
-            bins = np.unique(cells.bin[quantity.cells])
-            if not cells.is_signal[quantity.cells].all():
+            bins = structure.bins_of(np.asarray(quantity.cells))
+            if not structure.is_signal[quantity.cells].all():
                 return self._shared_yield(int(bins[0]))
             if fractions is None:
                 return self._scaled_posterior(float(model.bins.signal[bins].sum()))
@@ -185,7 +185,7 @@ class ConvolutionInference(ExactInference):
             return self._own_background(parameter)
         if parameter == shared.total:
             return self._shared_total(1.0)
-        return self._shared_fraction(int(self.likelihood.yields.only_bin[parameter])).distribution()
+        return self._shared_fraction(int(structure.only_bin[parameter])).distribution()
 
     def _group_and_total(self, group: int) -> tuple[Array, Array]:
         """The signal events y of a group that matter, and P(y, Y) for those."""

@@ -124,7 +124,7 @@ class ExactInference(Inference):
         return np.asarray(x)
 
     def _source_of(self, parameter: int) -> tuple[int, Background, GammaSource]:
-        index = int(self.likelihood.yields.only_bin[parameter])
+        index = int(self.likelihood.structure.only_bin[parameter])
         background = self.model.bins.background(index)
         return index, background, next(source for source in background.sources if source.parameter == parameter)
 
@@ -195,12 +195,10 @@ class IndependentInference(ExactInference):
     def _marginal(self, quantity: Quantity, rng: np.random.Generator) -> Distribution:
         bins = self.model.bins
         if quantity.parameter is None:
-            cells = self.likelihood.yields.cells
-            factor = float(bins.signal[np.unique(cells.bin[quantity.cells])].sum())
-            is_signal = (cells.factors[:, quantity.cells] == self.model.poi.index).any(axis=0).all()
-            is_signal &= np.isclose(
-                factor, self.likelihood.yields.expand(self._at_unit_strength).cells[quantity.cells].sum(), atol=0
-            )
+            structure, cells = self.likelihood.structure, np.asarray(quantity.cells)
+            factor = float(bins.signal[structure.bins_of(cells)].sum())
+            is_signal = structure.cells_scaled_by(self.model.poi.index)[cells].all()
+            is_signal &= np.isclose(factor, structure.cell_yields(self._at_unit_strength)[cells].sum(), atol=0)
             return self._scaled_posterior(factor) if is_signal and factor > 0 else super()._marginal(quantity, rng)
         index, background, source = self._source_of(quantity.parameter)
         n, signal, rest = self.likelihood.counts[index], bins.signal[index], background.without(source)

@@ -42,7 +42,7 @@ def named_priors_for(model: BayesianModel) -> tuple[str, ...]:
 
 def check_prior(model: BayesianModel, given: PriorLike) -> Prior:
     """Good for its name and its fingerprint only: a stand-in saves the cost of the reference prior."""
-    return make_prior(given, model.pois, lambda _: Term("reference prior", np.zeros_like))
+    return make_prior(given, model.likelihood, model.pois, lambda _: Term("reference prior", np.zeros_like))
 
 
 def prior_digest(model: BayesianModel, given: PriorLike) -> str:
