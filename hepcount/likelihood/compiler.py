@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hepcount._util.arrays import Array
-from hepcount.errors import InputError, WarningText, emit
+from hepcount.errors import Advice, InputError, WarningText, emit
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.model import Model
 from hepcount.model.parameters import Kind
@@ -77,7 +77,7 @@ def _check_expectations(likelihood: Likelihood) -> Iterator[WarningText]:
         yield WarningText(
             "empty-background",
             f"{where}: the background is empty here{others}, so the observed events can only be {cause}; "
-            "if the simulation ran out of events, rebin or give the bin a Gamma.from_counts(0, exposure)",
+            f"if the simulation ran out of events, rebin or give the bin {Advice.EMPTY_BACKGROUND}",
         )
 
 
@@ -89,4 +89,4 @@ def _check_signal(likelihood: Likelihood, signal: Array) -> None:
         return
     is_measured = declared[0].name in terms.poi and not any(terms.layout.is_masked)
     if not (signal if is_measured else terms.cells.nominal[terms.cells.is_signal]).max(initial=0) > 0:
-        raise InputError("no channel has a positive signal, so there is nothing to measure; pass signal=")
+        raise InputError(f"no channel has a positive signal, so there is nothing to measure; {Advice.PASS_SIGNAL}")

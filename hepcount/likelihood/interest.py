@@ -8,7 +8,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import suggest
-from hepcount.errors import InputError
+from hepcount.errors import Advice, InputError
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 
@@ -81,8 +81,8 @@ def tested_parameter(likelihood: Likelihood, name: str | None) -> ParameterOfInt
     terms = likelihood.terms
     if name is None and not (name := next(iter(terms.poi or terms.strengths), None)):
         raise InputError(
-            "this needs a parameter of interest, and the model has no signal; add one with Model.with_signal, "
-            f"or choose a parameter with poi=: {suggest('', likelihood.parameters.names)}"
+            f"this needs a parameter of interest, and the model has no signal; {Advice.ADD_SIGNAL}, "
+            f"or choose a parameter {Advice.POI}: {suggest('', likelihood.parameters.names)}"
         )
     return ParameterOfInterest(likelihood, name)
 
@@ -90,5 +90,5 @@ def tested_parameter(likelihood: Likelihood, name: str | None) -> ParameterOfInt
 def why_fixed(likelihood: Likelihood, index: int) -> str:
     """The end of a message, for a parameter that only masked channels could measure."""
     if likelihood.predicted.is_used[index] and not likelihood.yields.is_used[index]:
-        return ", as it acts on masked channels alone; for expected results use Fitter.asimov(mu, stage='post-fit')"
+        return f", as it acts on masked channels alone; for expected results {Advice.ASIMOV}"
     return ""
