@@ -8,13 +8,13 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import suggest
-from hepcount.distributions.construction.inputs import Bins
+from hepcount.distributions.inputs import BinValues
 from hepcount.errors import InputError, warn
 from hepcount.histograms.binned import Binned
 from hepcount.model.binning import Binning
 
 
-def order_for_channels(entries: Bins, channels: Sequence[Binning], what: str) -> Array:
+def order_for_channels(entries: BinValues, channels: Sequence[Binning], what: str) -> Array:
     """The entry for each channel. Channels of one bin, as from `split`, also answer to that bin's label."""
     namings = [[channel.channel for channel in channels]]
     if all(channel.size == 1 for channel in channels):
@@ -22,7 +22,7 @@ def order_for_channels(entries: Bins, channels: Sequence[Binning], what: str) ->
     return _order(entries, namings, channels, what)
 
 
-def order_for_bins(entries: Bins, channels: Sequence[Binning], what: str) -> Array:
+def order_for_bins(entries: BinValues, channels: Sequence[Binning], what: str) -> Array:
     """The entry for each bin of the channels."""
     if entries.axes is not None and len(channels) == 1 and channels[0].axes is not None:
         numbers = np.arange(float(entries.values.size)).reshape([len(axis) for axis in entries.axes])
@@ -41,7 +41,7 @@ def _bin_namings(channels: Sequence[Binning]) -> list[list[str]]:
     return namings
 
 
-def _order(entries: Bins, namings: list[list[str]], channels: Sequence[Binning], what: str) -> Array:
+def _order(entries: BinValues, namings: list[list[str]], channels: Sequence[Binning], what: str) -> Array:
     """By label if the labels are the names of one of the `namings`, and by position if they are none of them."""
     labels, by_position = entries.labels, np.arange(entries.values.size)
     if labels is None:
