@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from hepcount.errors import WarningText
+from hepcount.errors import Advice, WarningText
 from hepcount.fitter import Fitter
 from hepcount.io.loading import FilePath, LoadOptions, ModelFiles, computable, read_model
 from hepcount.io.node import located
@@ -110,6 +110,6 @@ def _better_fit_below_zero(model: Model, lowest: float) -> list[WarningText]:
         return []
     text = (
         f"the workspace lets mu go down to {lowest:g}, and its data fit better below zero, near {best:.3g}; "
-        'here mu stops at zero. To apply the range of the file, load it with limits="file" (--limits file)'
+        f"here mu stops at zero. To apply the range of the file, load it with {Advice.FILE_LIMITS}"
     )
     return [WarningText("unused-range", text)]

@@ -14,7 +14,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_number
-from hepcount.errors import InputError, WarningText
+from hepcount.errors import Advice, InputError, WarningText
 from hepcount.histograms.axis import Axis, read_axis
 from hepcount.histograms.binned import Binned, check_bin_count, read_padded
 from hepcount.io.combine.card import LARGEST, Card, CardLine
@@ -165,7 +165,7 @@ class CardTemplates:
 
         def substitute(match: re.Match[str]) -> str:
             if match[1] not in known:
-                option = "mass=125" if match[1] == "MASS" else f"keywords={{{match[1]!r:.40}: ...}}"
+                option = Advice.MASS if match[1] == "MASS" else Advice.KEYWORD.about(match[1][:40])
                 line.fail(f"{match[0]:.40} has no value; give it one when the card is loaded, as in {option}")
             return known[match[1]]
 
