@@ -12,8 +12,7 @@ from hepcount._util.checks import check_choice, check_name
 from hepcount._util.tables import plural
 from hepcount.distributions.gamma import Gamma
 from hepcount.errors import InputError, warn
-from hepcount.histograms.binned import Binned, YieldsLike, read_binned
-from hepcount.histograms.protocols import HistogramLike
+from hepcount.histograms.binned import Binned, HistogramLike, YieldsLike, read_binned
 from hepcount.model.binning import Binning
 from hepcount.model.categories.splitting import AxisKeys, CategoryOptions, Labels, ModifiersByPattern, split_categories
 from hepcount.model.categories.variations import Variations
