@@ -11,9 +11,9 @@ import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_name
-from hepcount.distributions.construction.inputs import Bins
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
+from hepcount.distributions.inputs import BinValues
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import InputError
 from hepcount.histograms.binned import Binned, YieldsLike, is_histogram, is_stack, read_binned
@@ -128,7 +128,7 @@ class Process:
             yields = self.mixture
         elif self.gamma is not None:
             yields = Gamma._build(
-                Bins(self.nominal), *self.gamma, np.where(np.isinf(self.gamma.shape), self.nominal, np.nan)
+                BinValues(self.nominal), *self.gamma, np.where(np.isinf(self.gamma.shape), self.nominal, np.nan)
             )
             yields._mean = frozen(self.nominal)  # to the last digit, as a Shape's side may equal it
         sample = Sample(yields, mc_stat=True if self.variances is not None else None)
@@ -291,7 +291,7 @@ def _gamma_process(name: str, role: str, gamma: Gamma, binning: Binning) -> Proc
             "could mean each bin or their sum; give mean and std for each bin, or use "
             "Fitter(shared_background=GammaDirichlet(total, fractions)) for their sum"
         )
-    # Bins are moved by number, as an infinite shape would not survive the sums of folding.
+    # BinValues are moved by number, as an infinite shape would not survive the sums of folding.
     numbers = np.arange(1.0, np.size(gamma.shape) + 1).reshape(np.shape(gamma.shape))
     order = binning.flatten(_on_axes_of(gamma, numbers), what)[0].astype(int)
 
