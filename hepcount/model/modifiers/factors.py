@@ -12,7 +12,7 @@ from hepcount._util.checks import check_name, check_number
 from hepcount.distributions.beta import Beta
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
-from hepcount.errors import InputError
+from hepcount.errors import Advice, InputError
 from hepcount.model import formula
 from hepcount.model.modifiers.base import Modifier, Rewrite, check_systematic_name, with_parameter
 from hepcount.model.parameters import (
@@ -219,7 +219,7 @@ def check_limits(limits: Limits, what: str) -> tuple[float, float]:
         for end, open_end in zip(limits, (-math.inf, math.inf), strict=True)
     )
     if lower >= upper:
-        raise InputError(f"the limits of {what} must increase, unlike {limits}; Model.fix holds a parameter at a value")
+        raise InputError(f"the limits of {what} must increase, unlike {limits}; {Advice.FIX} a parameter at a value")
     return lower, upper
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import suggest
-from hepcount.errors import InputError
+from hepcount.errors import Advice, InputError
 from hepcount.model import formula
 from hepcount.model.binning import Binning
 from hepcount.model.modifiers import ByBin, Factor, Formula, Free, Modifier, Norm, per_bin_parameters
@@ -187,7 +187,7 @@ class Assembly:
 
     def cells(self) -> Cells:
         if not self._cell_count:
-            raise InputError("the channels expect nothing at all; pass signal= and background=")
+            raise InputError(f"the channels expect nothing at all; {Advice.PASS_YIELDS}")
         if both := self._per_bin_sizes.keys() & self.positions.keys():
             raise InputError(f"{both.pop()!r} names both a per-bin factor and a single one; rename one")
         processes, bins, nominal, all_slots, is_floored, rules = zip(*self._cells, strict=True)
