@@ -45,7 +45,7 @@ def poisson_draws(rng: np.random.Generator, mean: Array) -> Array:
     return counts
 
 
-class _MixtureTerm:
+class MixtureTerm:
     """A mixture's constraint: the density of ln b, as for one Gamma. Toys shift it along ln b."""
 
     def __init__(self, index: int, mixture: GammaMixture, peak: float) -> None:
@@ -56,6 +56,8 @@ class _MixtureTerm:
         with np.errstate(divide="ignore"):
             self._heights = np.log(mixture.weights)[:, None] + peaks
         self._heights -= mixture.logpdf(peak) + np.log(peak)
+        #: (components, 3): each Gamma's shape and rate, and the logarithm of its peak over the mixture's.
+        self.components = np.hstack([self._shapes, self._rates, self._heights])
 
     def __call__(self, x: Array, shift: Array) -> tuple[Array, Array, Array]:
         """The term, its slope, and the shape of the components that matter at x."""
@@ -82,7 +84,7 @@ class Constraints:
         self._binomial = parameters.of_kind(Kind.BINOMIAL)
         self._trials = parameters.rate[self._binomial, None]
         self.mixtures = [
-            _MixtureTerm(int(index), mixture, parameters.nominal[index])
+            MixtureTerm(int(index), mixture, parameters.nominal[index])
             for index in parameters.of_kind(Kind.MIXTURE)
             if (mixture := parameters.members[index].mixture) is not None
         ]

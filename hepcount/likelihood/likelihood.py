@@ -175,9 +175,9 @@ class Likelihood:
     @cached_property
     def kernel_tables(self) -> Tables | None:
         """What the compiled loops read, if this model uses them."""
-        if not is_worth_compiling(self.parameters, self.yields):
+        if not is_worth_compiling(self.yields):
             return None
-        return tables_of(self.parameters, self.yields, self.can_be_negative)
+        return tables_of(self.parameters, self.constraints, self.yields, self.can_be_negative)
 
     def __getstate__(self) -> dict[str, object]:
         """The tables stay behind: they may arrive read-only, for which Numba would compile again."""

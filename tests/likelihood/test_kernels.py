@@ -31,10 +31,43 @@ def assert_same_as_numpy(likelihood, seed, size=70):
     assert is_finite.sum() >= 10
     assert_allclose(value, expected, rtol=1e-7)
     assert_allclose(gradient[:, is_finite], point.gradient[:, is_finite], rtol=1e-6, atol=1e-6)
-    assert_allclose(likelihood.totals(x), point.at.total, rtol=1e-8, atol=1e-10)
+    is_defined = np.isfinite(point.at.total).all(axis=0)
+    assert_allclose(likelihood.totals(x)[:, is_defined], point.at.total[:, is_defined], rtol=1e-8, atol=1e-10)
     weights = rng.standard_normal(point.at.total.shape)
-    by_numpy = likelihood.yields.vector_jacobian_product(point.at, weights)
-    assert_allclose(likelihood.totals_gradient(x, weights), by_numpy, rtol=1e-7, atol=1e-7)
+    with np.errstate(all="ignore"):
+        by_numpy = likelihood.yields.vector_jacobian_product(point.at, weights)
+    assert_allclose(
+        likelihood.totals_gradient(x, weights)[:, is_defined], by_numpy[:, is_defined], rtol=1e-7, atol=1e-7
+    )
+
+
+def search(*modifiers, background=(8, 6, 3), **options):
+    other = hc.Sample([2, 1, 1], hc.Norm("a", 1.2), hc.Norm("b", 1.1), hc.Shape("c", up=[3, 1, 1], down=[1, 1, 2]))
+    backgrounds = {"main": hc.Sample(background, *modifiers), "other": other}
+    return hc.Model(hc.Channel("SR", [9, 8, 5], signal=[1, 2, 3], background=backgrounds), **options)
+
+
+def two_channels(**options):
+    return hc.Model(
+        [hc.Channel(name, n, signal=2, background=hc.Gamma(mean=4, std=1)) for name, n in (("a", 5), ("b", 8))],
+        **options,
+    )
+
+
+MIXTURE = hc.GammaMixture([hc.Gamma(mean=1, std=0.1), hc.Gamma(mean=1.5, std=0.4)], [0.7, 0.3])
+FEATURES = {
+    "operations": lambda: search(
+        hc.Formula("sqrt(k) + exp(-a) * abs(b) / (2 + sin(c) * cos(a)) - log(k) / 9", hc.Free("k"))
+    ),
+    "powers": lambda: search(hc.Formula("k**2 + (1 + k)**a + 2**b + k**1.5", hc.Free("k")), hc.Formula("1 + 0.1 * mu")),
+    "per bin": lambda: search(hc.Formula("k * (1 + 0.1 * a)", hc.Free("k", per_bin=True))),
+    "constant": lambda: search(hc.Formula("2 / 3")),
+    "correlation": lambda: search(correlations={("a", "c"): 0.6}),
+    "covariance": lambda: search(covariance=[[1, 0.5, 0], [0.5, 1, 0], [0, 0, 0.3]]),
+    "beta": lambda: search(hc.Factor("e", hc.Beta.from_counts(17, 20))),
+    "mixture": lambda: search(hc.Factor("m", MIXTURE)),
+    "fractions": lambda: two_channels(fractions=hc.Dirichlet([6, 9])),
+}
 
 
 @pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
@@ -52,6 +85,11 @@ class TestValuesAndGradients:
     @pytest.mark.parametrize("name", ["atlas_sbottom_A_1300_205_60", "atlas_1Lbb_900_250", "ttbar_ljets_xsec"])
     def test_published_likelihoods(self, data_dir, name):
         assert_same_as_numpy(workspace(data_dir, name)._likelihood, 1)
+
+    @pytest.mark.parametrize("feature", FEATURES)
+    def test_every_feature(self, feature, monkeypatch):
+        monkeypatch.setattr(tables, "LEAST_VARIATIONS", 0)
+        assert_same_as_numpy(hc.Fitter(FEATURES[feature]())._likelihood, 3)
 
     @pytest.mark.parametrize("size", [0, 1, 64, 65, 200])
     def test_a_batch_of_any_size(self, size):
@@ -93,24 +131,58 @@ print("numba" in sys.modules)
 
 
 SMALL_KERNEL = """
+from constants import FACTOR
 from hepcount.likelihood.kernels.jit import kernel
-double = kernel("a test")(lambda x: 2 * x)
-print(double(2.0), double(3.0))
+double = kernel("a test")(lambda x: FACTOR * x)
+print(double.is_ready, double(2.0))
 """
 
 
-def test_only_the_first_compilation_is_announced_until_a_neighbour_changes(tmp_path):
-    def announcements():
-        return run(SMALL_KERNEL, tmp_path).stderr.count("compiling a test")
+@pytest.fixture
+def small_kernel(tmp_path):
+    """Runs it in a new process: whether it was ready, its result, and what the user was told."""
+    (tmp_path / "constants.py").write_text("FACTOR = 2")
+    settings = {
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        "NUMBA_CACHE_LOCATOR_CLASSES": "",
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
 
-    assert [announcements(), announcements()] == [1, 0]
-    (tmp_path / "loops.py").write_text("# a file that the kernel might call\n")
-    assert announcements() == 1
+    def call(before="", **environment):
+        done = run(before + SMALL_KERNEL, tmp_path, **settings | environment)
+        return *done.stdout.split(), done.stderr
+
+    return call
 
 
-def test_a_kernel_works_where_no_cache_can_be_written(tmp_path):
+def test_the_cache_serves_until_a_constant_or_the_processor_changes(small_kernel, tmp_path):
+    assert small_kernel() == ("False", "4.0", "hepcount: compiling a test. The result is kept for later runs.\n")
+    assert small_kernel() == ("True", "4.0", "")
+    assert small_kernel(NUMBA_CPU_NAME="generic")[:2] == ("False", "4.0")
+    (tmp_path / "constants.py").write_text("FACTOR = 3")
+    assert small_kernel()[:2] == ("False", "6.0")
+
+
+def test_a_truncated_cache_is_replaced(small_kernel, tmp_path):
+    small_kernel()
+    for suffix in ("nbc", "nbi"):
+        (file,) = tmp_path.rglob(f"*.{suffix}")
+        file.write_bytes(file.read_bytes()[:60])
+        _, result, told = small_kernel()
+        assert (result, told.count("compiling"), "could not" in told) == ("4.0", 1, False)
+    assert small_kernel() == ("True", "4.0", "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_quota_does_not_lose_the_result(small_kernel):
+    _, result, told = small_kernel("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))")
+    assert result == "4.0"
+    assert "could not be stored" in told
+
+
+def test_a_kernel_works_where_no_cache_can_be_written(small_kernel, tmp_path):
     # A file where the folders would go stops even the superuser.
     (blocked := tmp_path / "__pycache__").touch()
-    done = run(SMALL_KERNEL, tmp_path, NUMBA_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked), HOME=str(blocked))
-    assert done.stdout.split() == ["4.0", "6.0"]
-    assert "set NUMBA_CACHE_DIR" in done.stderr
+    _, result, told = small_kernel(NUMBA_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked), HOME=str(blocked))
+    assert result == "4.0"
+    assert "set NUMBA_CACHE_DIR" in told

@@ -8,7 +8,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.likelihood.kernels.jit import allocating, inlined, loop
-from hepcount.likelihood.kernels.tables import CellTable, Interpolated, KeptTotals, Polynomials, Tables
+from hepcount.likelihood.kernels.tables import CellTable, Interpolated, KeptTotals, Polynomials, Tables, Tapes
 from hepcount.likelihood.kernels.yields import Block, code_4_relative_derivatives, coefficients_of, lanes_of
 from hepcount.likelihood.parameters import TINY
 
@@ -105,13 +105,14 @@ def _through_cells(tables: Tables, at: Block, weights: Array, gradient: Array, s
         for n in range(lanes):
             by_sum[cell, n] = by_cell[cell, n] * multiplier[cell, n] * gain[cell, n]
             by_sum[group, n] += by_cell[cell, n] * multiplier[cell, n] * template[cell, n]
-    _through_factors(cells, at, gradient, stride)
+    _through_factors(cells, tables.tapes, at, gradient, stride)
 
 
 @loop
-def _through_factors(cells: CellTable, at: Block, gradient: Array, stride: np.uint64) -> None:
+def _through_factors(cells: CellTable, tapes: Tapes, at: Block, gradient: Array, stride: np.uint64) -> None:
     """By products that leave one factor out, with no division: a factor may be zero."""
-    x, by_cell, template, norm, product, lanes = at.x, at.by_cell, at.template, at.norm, at.spare, lanes_of(at)
+    factors, by_cell, template, norm, product = at.factors, at.by_cell, at.template, at.norm, at.spare
+    slope, lanes = at.tape.slope, lanes_of(at)
     for cell in range(len(by_cell)):
         group = cells.group[cell]
         for slot in range(cells.first[cell], cells.first[cell + 1]):
@@ -121,10 +122,17 @@ def _through_factors(cells: CellTable, at: Block, gradient: Array, stride: np.ui
                 if other != slot:
                     row = cells.factor[other]
                     for n in range(lanes):
-                        product[0, n] *= x[row, n]
-            place = cells.bin[cell] * stride + cells.factor[slot]
-            for n in range(lanes):
-                gradient[place, n] += product[0, n]
+                        product[0, n] *= factors[row, n]
+            start, formula = cells.bin[cell] * stride, np.int64(cells.factor[slot]) - len(at.x)
+            if formula < 0:
+                place = start + cells.factor[slot]
+                for n in range(lanes):
+                    gradient[place, n] += product[0, n]
+            else:
+                for argument in range(tapes.first_slope[formula], tapes.first_slope[formula + 1]):
+                    place = start + tapes.row[argument]
+                    for n in range(lanes):
+                        gradient[place, n] += product[0, n] * slope[argument, n]
 
 
 @loop

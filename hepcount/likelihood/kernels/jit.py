@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 import sys
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from types import CodeType
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
+import llvmlite.binding
 import numba
+import numpy as np
 from numba.core import event
+from numba.core.codegen import get_host_cpu_features
 
 from hepcount.version import __version__
 
@@ -44,44 +48,100 @@ def allocating(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
     return cast("Callable[_Arguments, _Result]", numba.njit(function, **_INNER, **_OPTIONS))
 
 
-def kernel(what: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """A compiled function that Python calls. `what` names it to a user who has to wait for its compilation."""
+class Kernel(Generic[_Arguments, _Result]):
+    """A compiled function that Python calls. A cache that is damaged or cannot be written only costs time."""
 
-    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
+    def __init__(self, function: Callable[_Arguments, _Result], what: str) -> None:
+        self._function, self._what = function, what
+        self._is_loaded = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+
+    def __call__(self, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        if not self._is_loaded:
+            self._load(tuple(map(numba.typeof, arguments)))
+            self._is_loaded = True
+        return cast("_Result", self._dispatcher(*arguments, **keywords))
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether a call would run with no wait for the compiler."""
+        if self._is_loaded:
+            return True
+        folder = self._dispatcher.stats.cache_path
+        return folder is not None and any(Path(folder).glob(f"*{self._digest}*.nbc"))
+
+    @cached_property
+    def _digest(self) -> str:
+        """Part of the name in the cache. Numba itself overlooks changes in other files, and it numbers the files for
+        different processors without a lock."""
+        features = numba.config.CPU_FEATURES or get_host_cpu_features()  # type: ignore[attr-defined]
+        processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(), features  # type: ignore[attr-defined]
+        parts = [__version__, numba.__version__, processor, *_ingredients(self._function, set())]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        self._function.__qualname__ = f"{self._function.__name__}_{self._digest}"
         try:
-            compiled = numba.njit(function, cache=True, **_OPTIONS)
-            note = "The result is kept for later runs."
-        except RuntimeError:
-            compiled = numba.njit(function, **_OPTIONS)
-            note = "To keep the result for later runs, set NUMBA_CACHE_DIR to a folder that you can write to."
+            return numba.njit(self._function, cache=True, **_OPTIONS)
+        except RuntimeError:  # no folder can be written
+            return numba.njit(self._function, **_OPTIONS)
 
-        @wraps(function)
-        def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-            if getattr(compiled, "overloads", True):  # NUMBA_DISABLE_JIT leaves a plain function
-                return cast("_Result", compiled(*arguments, **keywords))
-            with event.install_listener("numba:compile", _Notice(compiled, f"hepcount: compiling {what}. {note}")):
-                return cast("_Result", compiled(*arguments, **keywords))
+    def _load(self, signature: tuple[object, ...]) -> None:
+        """From the cache if it can be read, or else from the compiler."""
+        advice = "To keep the result for later runs, set NUMBA_CACHE_DIR to a folder that you can write to."
+        note = "The result is kept for later runs." if self._dispatcher.stats.cache_path else advice
+        with event.install_listener("numba:compile", _Notice(f"hepcount: compiling {self._what}. {note}")):
+            # A damaged file can raise anything. A fault of the function itself is raised again below.
+            with suppress(Exception):
+                self._dispatcher.compile(signature)
+                return
+            if not self._dispatcher.signatures:
+                with suppress(Exception):
+                    self._dispatcher.recompile()  # this empties the cache's index
+                    self._dispatcher.compile(signature)
+                    return
+            if not self._dispatcher.signatures:
+                self._dispatcher = numba.njit(self._function, **_OPTIONS)
+                self._dispatcher.compile(signature)
+            print(f"hepcount: the compiled code could not be stored. {advice}", file=sys.stderr, flush=True)
 
-        return call
 
-    return decorate
+def kernel(what: str) -> Callable[[Callable[_Arguments, _Result]], Kernel[_Arguments, _Result]]:
+    """Makes a `Kernel`. `what` names it to a user who has to wait for its compilation."""
+    return lambda function: Kernel(function, what)
 
 
-def _digest(folder: Path) -> str:
-    """Part of the name in the cache. Numba itself would miss a change to a loop that stands in another file."""
-    files = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
-    return hashlib.sha256(b"".join([__version__.encode(), *map(Path.read_bytes, files)])).hexdigest()[:12]
+def _ingredients(function: Any, seen: set[str]) -> Iterator[object]:
+    """All that Numba freezes into a function: its code, its global constants, and the same of those that it calls."""
+    codes = [function.__code__]
+    for code in codes:
+        codes.extend(constant for constant in code.co_consts if isinstance(constant, CodeType))
+        yield code.co_code, code.co_names, code.co_varnames, function.__defaults__
+        yield [one for one in code.co_consts if one is not function.__doc__ and not isinstance(one, CodeType)]
+        for name in code.co_names:
+            if (place := f"{function.__module__}.{name}") in seen:
+                continue
+            seen.add(place)
+            value = function.__globals__.get(name)
+            if hasattr(value, "py_func"):
+                yield sorted((key, one) for key, one in value.targetoptions.items() if not isinstance(one, set))
+                yield from _ingredients(value.py_func, seen)
+            elif isinstance(value, np.ndarray):
+                yield value.tolist()
+            elif isinstance(value, int | float | tuple):
+                yield name, value
+            elif isinstance(value, type):
+                yield getattr(value, "_fields", name)
 
 
 class _Notice(event.Listener):
     """Numba sends this event only if its cache does not have the function."""
 
-    def __init__(self, dispatcher: object, text: str) -> None:
-        self._dispatcher, self._text = dispatcher, text
+    def __init__(self, text: str) -> None:
+        self._text = text
 
     def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] is self._dispatcher and self._text:
+        if self._text:
             print(self._text, file=sys.stderr, flush=True)
             self._text = ""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +29,20 @@ class Evaluation(NamedTuple):
     gradient: Array
     #: The value's slope by each bin's total.
     residual: Array
+    #: The curvature of each binomial and mixture term. Other rows are zero.
+    curvature: Array
 
 
 @allocating
 def new_evaluation(at: Block) -> Evaluation:
     bins, parameters = at.total.shape, at.x.shape
     return Evaluation(
-        np.empty(bins), np.empty(parameters), np.empty((1, bins[1])), np.empty(parameters), np.empty(bins)
+        np.empty(bins),
+        np.empty(parameters),
+        np.empty((1, bins[1])),
+        np.empty(parameters),
+        np.empty(bins),
+        np.zeros(parameters),
     )
 
 
@@ -45,6 +53,8 @@ def set_terms(terms: TermTable, at: Block, found: Evaluation) -> None:
     found.gradient.fill(0.0)
     _add_bins(terms, at, found)
     _add_constraints(terms, at.x, found)
+    _add_correlated(terms, at.x, found)
+    _add_binomials_and_mixtures(terms, at.x, found)
 
 
 @loop
@@ -120,7 +130,8 @@ def _add_bins(terms: TermTable, at: Block, found: Evaluation) -> None:
                 term = residual[bin_, n] = 0.0
             if terms.can_be_negative[bin_] and unshaped[bin_, n] <= -ROUNDING_IN_EVENTS:
                 term = np.inf
-            value[0, n] += term
+            # A total is NaN outside a formula's domain.
+            value[0, n] += term if abs(total[bin_, n]) < np.inf else np.inf
 
 
 @loop
@@ -138,3 +149,50 @@ def _add_constraints(terms: TermTable, x: Array, found: Evaluation) -> None:
             term, slope = _poisson_term(rate * x[row, n], auxiliary[row, n])
             gradient[row, n] = rate * slope
             value[0, n] += term
+
+
+@loop
+def _add_correlated(terms: TermTable, x: Array, found: Evaluation) -> None:
+    auxiliary, value, gradient = found.auxiliary, found.value, found.gradient
+    for i in range(len(terms.correlated)):
+        row = terms.correlated[i]
+        for entry in range(terms.first_entry[i], terms.first_entry[i + 1]):
+            other, precision = terms.entry_row[entry], terms.precision[entry]
+            for n in range(x.shape[1]):
+                gradient[row, n] += precision * (x[other, n] - auxiliary[other, n])
+        for n in range(x.shape[1]):
+            value[0, n] += 0.5 * (x[row, n] - auxiliary[row, n]) * gradient[row, n]
+
+
+@loop
+def _add_binomials_and_mixtures(terms: TermTable, x: Array, found: Evaluation) -> None:
+    auxiliary, value, gradient, curvature = found.auxiliary, found.value, found.gradient, found.curvature
+    for n in range(x.shape[1]):
+        for i in range(len(terms.binomial)):
+            row, trials = terms.binomial[i], terms.trials[i]
+            share, passes = x[row, n], auxiliary[row, n]
+            passed, passed_slope = _poisson_term(trials * share, passes)
+            failed, failed_slope = _poisson_term(trials * (1 - share), trials - passes)
+            value[0, n] += passed + failed
+            gradient[row, n] = (passed_slope - failed_slope) * trials
+            curvature[row, n] = passes / max(share, TINY) ** 2 + (trials - passes) / max(1 - share, TINY) ** 2
+        for i in range(len(terms.mixture)):
+            row = terms.mixture[i]
+            term, gradient[row, n], curvature[row, n] = _mixture_term(terms, i, x[row, n], auxiliary[row, n])
+            value[0, n] += term
+
+
+@loop
+def _mixture_term(terms: TermTable, mixture: int, x: float, shift: float) -> tuple[float, float, float]:
+    """As `MixtureTerm`: the term, its slope and its curvature. The sums are kept relative to their largest part."""
+    size, largest = max(x, TINY), -np.inf
+    total, excess, shapes = 0.0, 0.0, 0.0
+    for i in range(terms.first_component[mixture], terms.first_component[mixture + 1]):
+        shape, expected = terms.components[i, 0], terms.components[i, 1] * size * math.exp(-shift)
+        height = terms.components[i, 2] - (expected - shape + shape * math.log(shape / expected))
+        if height > largest:
+            rescale, largest = math.exp(largest - height), height
+            total, excess, shapes = total * rescale, excess * rescale, shapes * rescale
+        share = math.exp(height - largest) if height > -np.inf else 0.0
+        total, excess, shapes = total + share, excess + share * (expected - shape), shapes + share * shape
+    return -largest - math.log(total) if x > 0 else np.inf, excess / total / size, shapes / total / size**2

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array
+from hepcount.likelihood.constraints import Constraints
+from hepcount.likelihood.effects import Formulas
 from hepcount.likelihood.interpolation import code_4_coefficients
 from hepcount.likelihood.parameters import Parameters
 from hepcount.likelihood.yields import YieldModel
+from hepcount.model.formula import CubicTable
 from hepcount.model.parameters import Kind
 from hepcount.model.terms.tables import NO_FACTOR
 
@@ -19,6 +23,13 @@ LEAST_VARIATIONS = 200
 _LNN_SMOOTHING = 0.5
 #: Entries are ordered by blocks of this many targets, which then stay in the processor's first cache.
 _BLOCK = 8
+#: So many operations on the tapes of formulas take NumPy as long as one entry of a Norm or a Shape.
+_STEPS_PER_VARIATION = 100
+#: What a step of a tape can do, in the order of the interpreter's codes.
+OPERATIONS = (
+    *("name", "number", "table", "+", "-", "*", "/", "**", "negate"),
+    *("sqrt", "exp", "log", "abs", "sin", "cos", "atan", "exprel", "positive", "normal"),
+)
 
 
 class Interpolated(NamedTuple):
@@ -46,7 +57,7 @@ class Polynomials(NamedTuple):
 
 
 class CellTable(NamedTuple):
-    """The parameters that multiply cell c are ``factor[first[c]:first[c + 1]]``."""
+    """The rows of `Block.factors` that multiply cell c are ``factor[first[c]:first[c + 1]]``."""
 
     bin: Array
     group: Array
@@ -87,6 +98,41 @@ class TermTable(NamedTuple):
     precision_below: Array
     poisson: Array
     rate: Array
+    binomial: Array
+    trials: Array
+    #: The Gammas of mixture m run from ``first_component[m]`` to the next. Each has a shape, a rate and a log height.
+    mixture: Array
+    first_component: Array
+    components: Array
+    #: The precision matrices of the correlated blocks: the entries of row i run from ``first_entry[i]`` to the next.
+    correlated: Array
+    first_entry: Array
+    entry_row: Array
+    precision: Array
+
+
+class Tapes(NamedTuple):
+    """The groups of `Formulas`. Whatever is called `first_...` says where each part starts in another array."""
+
+    #: By group: its steps, its values, its quadrature's weights and the points of each value, and NaN or its total.
+    first_step: Array
+    first_value: Array
+    first_weight: Array
+    points: Array
+    total: Array
+    #: By step: its place in OPERATIONS, its left and right operand, and how many operands its derivative flows to.
+    #: In place of operands a name has its place among the arguments, a constant its place in `numbers` and its
+    #: stride by point, and a table on the right its place in `tables`.
+    steps: Array
+    #: By table: where its first and last knot stand in `numbers` (its coefficients follow), their stride by point, and
+    #: whether it is kept from falling below zero.
+    tables: Array
+    numbers: Array
+    weight: Array
+    #: By value: its arguments. By argument: its parameter.
+    first_slope: Array
+    row: Array
+    longest: int
 
 
 class Tables(NamedTuple):
@@ -97,33 +143,24 @@ class Tables(NamedTuple):
     kept: KeptTotals
     shifts: Shifts
     terms: TermTable
+    tapes: Tapes
 
 
-def is_worth_compiling(parameters: Parameters, yields: YieldModel) -> bool:
-    """By the model alone, so that a seed repeats. The loops know no formulas, and only two kinds of constraint."""
-    cells = yields.cells
-    is_known = parameters.fixed | np.isin(parameters.kind, (Kind.FREE, Kind.NORMAL, Kind.POISSON))
-    is_large = len(cells.norms.target) + len(cells.shapes.target) >= LEAST_VARIATIONS
-    return bool(is_large and is_known.all() and not (cells.formulas or parameters.simplices or parameters.blocks))
+def is_worth_compiling(yields: YieldModel) -> bool:
+    """By the model alone, so that a seed repeats."""
+    steps = 0 if yields.formulas is None else yields.formulas.steps
+    variations = len(yields.cells.norms.target) + len(yields.cells.shapes.target)
+    return variations + steps / _STEPS_PER_VARIATION >= LEAST_VARIATIONS
 
 
-def tables_of(parameters: Parameters, yields: YieldModel, can_be_negative: Array) -> Tables:
-    normal, poisson = parameters.of_kind(Kind.NORMAL), parameters.of_kind(Kind.POISSON)
-    terms = TermTable(
-        yields.floored_bins.copy(),
-        can_be_negative.copy(),
-        _indices(normal),
-        parameters.sigma[normal] ** -2.0,
-        parameters.sigma_below[normal] ** -2.0,
-        _indices(poisson),
-        parameters.rate[poisson],
-    )
+def tables_of(parameters: Parameters, constraints: Constraints, yields: YieldModel, can_be_negative: Array) -> Tables:
+    terms, tapes = _terms(parameters, constraints, yields.floored_bins, can_be_negative), _tapes(yields.formulas)
     shifts, is_kept = _shifts(yields), yields.cells.rules.keeps_total
     process = yields.templates.group_of_cell[is_kept]
     totals = _numbers(np.bincount(process, yields.cells.nominal[is_kept]))
     kept = KeptTotals(_indices(np.flatnonzero(is_kept)), _indices(process), totals)
     cells = _cells(yields, shifts)
-    return Tables(len(parameters), _interpolated(yields), _polynomials(yields), cells, kept, shifts, terms)
+    return Tables(len(parameters), _interpolated(yields), _polynomials(yields), cells, kept, shifts, terms, tapes)
 
 
 def kernel_array(values: Array) -> Array:
@@ -138,6 +175,83 @@ def _indices(values: Array) -> Array:
 
 def _numbers(values: Array) -> Array:
     return np.array(values, dtype=float, order="C")
+
+
+def _starts(sizes: Sequence[int] | Array) -> Array:
+    """Where each of some parts starts if they are put end to end, and where the last one ends."""
+    return np.append(0, np.cumsum(sizes)).astype(np.int64)
+
+
+def _joined(parts: Iterable[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+
+
+def _terms(parameters: Parameters, constraints: Constraints, is_floored: Array, can_be_negative: Array) -> TermTable:
+    normal, poisson, binomial = map(parameters.of_kind, (Kind.NORMAL, Kind.POISSON, Kind.BINOMIAL))
+    mixtures, blocks = constraints.mixtures, parameters.blocks
+    return TermTable(
+        is_floored=is_floored.copy(),
+        can_be_negative=can_be_negative.copy(),
+        normal=_indices(normal),
+        precision_above=parameters.sigma[normal] ** -2.0,
+        precision_below=parameters.sigma_below[normal] ** -2.0,
+        poisson=_indices(poisson),
+        rate=parameters.rate[poisson],
+        binomial=_indices(binomial),
+        trials=parameters.rate[binomial],
+        mixture=_indices(np.array([term.index for term in mixtures])),
+        first_component=_starts([len(term.components) for term in mixtures]),
+        components=_joined(term.components for term in mixtures).reshape(-1, 3),
+        correlated=_indices(_joined(block.index for block in blocks)),
+        first_entry=_starts([len(block.index) for block in blocks for _ in block.index]),
+        entry_row=_indices(_joined(np.tile(block.index, len(block.index)) for block in blocks)),
+        precision=_joined(block.precision for block in blocks),
+    )
+
+
+def _tapes(formulas: Formulas | None) -> Tapes:
+    integrals = [] if formulas is None else [group.integral for group in formulas.groups]
+    steps, tables, numbers = list[tuple[int, ...]](), list[tuple[int, ...]](), list[Array]()
+    stored = 0
+
+    def store(values: Array) -> int:
+        nonlocal stored
+        numbers.append(values)
+        stored += values.size
+        return stored - values.size
+
+    for integral in integrals:
+        tape, names = integral.integrand.tape, integral.integrand.names
+        for (kind, leaf), operands, varies in tape:
+            operation, (left, right) = kind, (operands[0], operands[-1]) if operands else (0, 0)
+            if isinstance(leaf, CubicTable):
+                first, coefficients, right = store(leaf.knots), leaf.coefficients, len(tables)
+                stride = coefficients[0].size if len(coefficients) > 1 else 0
+                tables.append((first, store(coefficients) - 1, stride, leaf.is_non_negative))
+            elif kind == "name":
+                left = names.index(str(leaf))
+            elif kind == "number":
+                left = store(np.array([leaf]))
+            elif kind == "column":
+                operation, left, right = "number", store(integral.columns[str(leaf)]), 1
+            elif kind == "**" and tape[right].node == ("number", 2):
+                operation, right = "*", left
+            steps.append((OPERATIONS.index(operation), left, right, len(operands) if varies else 0))
+    lengths = [len(integral.integrand.tape) for integral in integrals]
+    return Tapes(
+        first_step=_starts(lengths),
+        first_value=_starts([len(integral.weights) for integral in integrals]),
+        first_weight=_starts([integral.weights.size for integral in integrals]),
+        points=np.array([integral.weights.shape[1] for integral in integrals], dtype=np.int64),
+        total=np.array([np.nan if integral.total is None else integral.total for integral in integrals], dtype=float),
+        steps=np.array(steps, dtype=np.int64).reshape(-1, 4),
+        tables=np.array(tables, dtype=np.int64).reshape(-1, 4),
+        numbers=_joined(numbers),
+        weight=_joined(integral.weights for integral in integrals),
+        first_slope=np.array([0] if formulas is None else formulas.first_slope, dtype=np.int64),
+        row=_indices(np.zeros(0) if formulas is None else formulas.row_of_slope),
+        longest=max(lengths, default=0),
+    )
 
 
 def _norm_entries(yields: YieldModel, is_combine: bool) -> tuple[Array, Array, Array, Array]:
@@ -186,6 +300,9 @@ def _cells(yields: YieldModel, shifts: Shifts) -> CellTable:
     cells, factors = yields.cells, yields.cells.factors.T
     is_used = (factors != NO_FACTOR) & ~(shifts.is_shifted[:, None] & (factors == cells.rules.shift[:, None]))
     floors = np.full(len(cells.bin), -np.inf) if yields.process_floors is None else yields.process_floors[:, 0]
+    rows = np.arange(yields.parameters)
+    if yields.formulas is not None:
+        rows = np.append(rows, yields.parameters + yields.formulas.value_of_formula)
     return CellTable(
         _indices(cells.bin),
         _indices(np.zeros(len(cells.bin)) if yields.norms is None else yields.norms.group_of_cell),
@@ -194,5 +311,5 @@ def _cells(yields: YieldModel, shifts: Shifts) -> CellTable:
         _numbers(floors),
         cells.rules.is_logarithmic.copy(),
         _indices(np.append(0, np.cumsum(is_used.sum(axis=1)))),
-        _indices(factors[is_used]),
+        _indices(rows[factors[is_used]]),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.likelihood.interpolation import LARGEST_EXPONENT
+from hepcount.likelihood.kernels.formulas import TapeRoom, evaluate_formulas, new_tape_room
 from hepcount.likelihood.kernels.jit import allocating, inlined, loop
 from hepcount.likelihood.kernels.tables import CellTable, Interpolated, KeptTotals, Polynomials, Shifts, Tables
 from hepcount.likelihood.parameters import TINY
@@ -18,7 +19,10 @@ Coefficients = tuple[float, float, float, float, float, float]
 class Block(NamedTuple):
     """Room for a few points, the *lanes*, and for all that is computed from them. Each array is (rows, lanes)."""
 
+    #: The parameters, and the same rows with the values of the formulas after them.
     x: Array
+    factors: Array
+    tape: TapeRoom
     #: By coordinate: the smoothed |alpha|, and its two derivatives.
     size: Array
     size_slope: Array
@@ -60,8 +64,11 @@ def new_block(tables: Tables, lanes: int, is_single: tuple[bool, ...]) -> Block:
     coordinates, rows = len(tables.interpolated.width), len(tables.polynomials.parameter_of_row)
     cells, groups = len(tables.cells.bin), len(tables.polynomials.first) - 1
     bins, kept = len(tables.terms.is_floored), len(tables.kept.total)
+    factors = np.empty((tables.parameters + len(tables.tapes.first_slope) - 1, lanes))
     return Block(
-        x=np.empty((tables.parameters, lanes)),
+        x=factors[: tables.parameters],
+        factors=factors,
+        tape=new_tape_room(tables.tapes, lanes),
         size=np.empty((coordinates, lanes)),
         size_slope=np.empty((coordinates, lanes)),
         size_curvature=np.empty((coordinates, lanes)),
@@ -88,6 +95,7 @@ def new_block(tables: Tables, lanes: int, is_single: tuple[bool, ...]) -> Block:
 @inlined
 def expand(tables: Tables, at: Block) -> None:
     """From ``at.x`` to ``at.total``, as `YieldModel.expand` does."""
+    evaluate_formulas(tables.tapes, at.factors, at.tape, at.x.shape[1])
     _interpolate(tables.interpolated, at)
     _norm_factors(tables.polynomials, at)
     _templates(tables.cells, at)
@@ -194,7 +202,7 @@ def _keep_totals(kept: KeptTotals, at: Block) -> None:
 
 @loop
 def _multiply(cells: CellTable, shifts: Shifts, at: Block) -> None:
-    x, norm, template, multiplier, lanes = at.x, at.norm, at.template, at.multiplier, lanes_of(at)
+    factors, norm, template, multiplier, lanes = at.factors, at.norm, at.template, at.multiplier, lanes_of(at)
     total, unshaped = at.total, at.unshaped
     total.fill(0.0)
     unshaped.fill(0.0)
@@ -205,7 +213,7 @@ def _multiply(cells: CellTable, shifts: Shifts, at: Block) -> None:
         for slot in range(cells.first[cell], cells.first[cell + 1]):
             row = cells.factor[slot]
             for n in range(lanes):
-                multiplier[cell, n] *= x[row, n]
+                multiplier[cell, n] *= factors[row, n]
         if not shifts.is_shifted[cell]:
             for n in range(lanes):
                 total[bin_, n] += template[cell, n] * multiplier[cell, n]
