@@ -81,6 +81,7 @@ def store_curves(inference: Inference, profile: Profile, levels: Levels) -> Curv
     posteriors = {
         name: Tabulated.of(one, quoted)
         for name, one in zip(inference.prior.parameters, inference.posteriors, strict=True)
+        if name in inference.likelihood.terms.poi
     }
     stored = profile._stored(levels)
     return Curves(
