@@ -58,7 +58,7 @@ def _workspace(name):
 def _prior_from_seed(fitter, seed):
     model = fitter._bayes
     term = ReferencePrior(model.fits, model.pois, [], model.structure, seed).term(DEFAULT_PRECISION)
-    return make_prior("reference", model.pois, lambda _: term)
+    return make_prior("reference", model.likelihood, model.pois, lambda _: term)
 
 
 def seeds():
