@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepcount._util.arrays import Array
-from hepcount.likelihood.effects import linear_map
+from hepcount.likelihood.effects import Matrix, linear_map
 from hepcount.likelihood.yields import Expansion, YieldModel
 
 
@@ -95,3 +95,12 @@ class Jacobian:
 def _by_groups(slopes: Array, yields: Array) -> Array:
     """The derivatives (parameters, B, N) from logarithmic ones (parameters, groups, N) and yields (groups, B, N)."""
     return np.asarray(slopes.transpose(2, 0, 1).copy() @ yields.transpose(2, 0, 1).copy()).transpose(1, 2, 0)
+
+
+def slopes_along(model: YieldModel, directions: Array) -> Matrix:
+    """The map from `Expansion.by_factor` to the totals' slopes (R * B, N) along directions (P, R) of plain factors."""
+    slots = model.slots
+    moves = np.vstack([directions, np.zeros((len(model.cells.formulas), directions.shape[1]))])[slots.factor]
+    slot, direction = np.nonzero(moves)
+    shape = directions.shape[1] * model.bins, model.cells.factors.size
+    return linear_map(direction * model.bins + slots.bin[slot], slots.position[slot], moves[slot, direction], shape)
