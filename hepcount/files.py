@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from hepcount.errors import Advice, WarningText
+from hepcount.errors import Advice, InputError, WarningText
 from hepcount.fitter import Fitter
-from hepcount.io.loading import FilePath, LoadOptions, ModelFiles, computable, read_model
+from hepcount.io.loading import (
+    FilePath,
+    LoadedModel,
+    LoadOptions,
+    ModelFiles,
+    ModelSource,
+    PatchedWorkspace,
+    computable,
+    read_model,
+)
 from hepcount.io.node import located
+from hepcount.io.pyhf.patches import pick
 from hepcount.io.saving import checked_format
 from hepcount.likelihood.likelihood import Likelihood
+from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, with_warnings
 from hepcount.model.parameters import DEFAULT_STRENGTH
+from hepcount.model.patterns import Patterns
 from hepcount.optimize.fit import fit
 
 #: A best fit this many widths below zero is more than the fit's own precision.
@@ -31,6 +44,7 @@ def load(
     mass: float | None = None,
     keywords: Mapping[str, str | float] | None = None,
     limits: str | None = None,
+    blind: Patterns | bool = False,
 ) -> Fitter:
     """A `Fitter` from an analysis file (TOML), a pyhf workspace, a Combine datacard or a table of yields (CSV).
 
@@ -41,7 +55,8 @@ def load(
     ----------
     path
         The file, or a list of files to `combine`: channel "SR" of "2017.txt" becomes "2017_SR". Files of one
-        name get their folders' names too. A mapping of prefixes to files chooses the prefixes.
+        name get their folders' names too. A mapping of prefixes to files chooses the prefixes. A pyhf workspace may
+        also be a dict.
     measurement
         For a workspace, the name of its measurement. By default the first, with a warning if there are more.
     patch
@@ -55,7 +70,10 @@ def load(
         For a datacard, the value of each other ``$WORD``, as in ``{"ERA": "2018"}``.
     limits
         "file" applies the range that a workspace or a datacard gives the parameter of interest.
-        By default it runs from zero up.
+        By default it runs from zero up. "combine" also stops a datacard's pulls at 4 and 7, as Combine does.
+    blind
+        Patterns of channels, or True for all that have a signal. Their counts are dropped as the file is read, so
+        that no check or warning sees them, and the channels are masked.
 
     Returns
     -------
@@ -69,7 +87,13 @@ def load(
         The message names the file, and the line or key.
     """
     options = LoadOptions(
-        measurement=measurement, patch=patch, signal_point=signal_point, mass=mass, keywords=keywords, limits=limits
+        measurement=measurement,
+        patch=patch,
+        signal_point=signal_point,
+        mass=mass,
+        keywords=keywords,
+        limits=limits,
+        hidden=Hidden.of(blind),
     )
     return load_with_sources(path, options)[0]
 
@@ -79,13 +103,93 @@ def load_with_sources(path: ModelFiles, options: LoadOptions, edit: Edit | None 
 
     The `edit` comes before anything is compiled or fitted, so that no message rests on counts that it masks.
     """
-    model, sources, lowest_strength = read_model(path, options)
-    model = edit(model) if edit else model
-    is_one_file = not isinstance(path, list | tuple | Mapping) or len(path) == 1
-    if lowest_strength < 0 and not options.limits:
-        model = with_warnings(model, _better_fit_below_zero(model, lowest_strength))
-    with located(sources[0] if is_one_file else ""), computable():
-        return Fitter(model), sources
+    loaded = read_model(path, options)
+    return _fitter(loaded, options, edit), loaded.sources
+
+
+class PatchSet(Mapping[Any, Fitter]):
+    """The signal points of a workspace, as `load_patchset` returns them. Each look-up builds a new `Fitter`.
+
+    The keys are the points' values, such as ``(1300, 205, 60)``, or a number where each has one. If values are
+    missing or do not tell the points apart, the keys are the patches' names. A name always works as a key.
+
+    Attributes
+    ----------
+    names
+        The name of the patch of each key.
+    labels
+        What each of the values is, such as ``("m_sbottom", "m_n2", "m_n1")``; empty if the files do not say.
+    sources
+        Every file that belongs to it.
+    """
+
+    def __init__(
+        self, workspace: ModelSource, patches: FilePath, options: LoadOptions, edit: Edit | None = None
+    ) -> None:
+        self._workspace, self._options, self._edit = PatchedWorkspace(workspace, patches, options), options, edit
+        by_name, self.labels = self._workspace.patches
+        self.sources = self._workspace.sources
+        self.names: dict[Any, str] = {name: name for name in by_name}
+        values = [patch.values for patch in by_name.values()]
+        are_plain = all(isinstance(item, float | str) for point in values for item in point)
+        if are_plain and all(values) and len(set(values)) == len(values) and len(set(map(len, values))) == 1:
+            whole = [tuple(int(x) if isinstance(x, float) and x.is_integer() else x for x in one) for one in values]
+            self.names = {one[0] if len(one) == 1 else one: name for one, name in zip(whole, by_name, strict=True)}
+
+    def __getitem__(self, point: Any) -> Fitter:
+        try:
+            name = pick(self._workspace.patches, point)
+        except InputError as error:
+            raise KeyError(str(error)) from None
+        return _fitter(self._workspace.read(name), self._options, self._edit)
+
+    def __contains__(self, point: object) -> bool:
+        return point in self.names or point in self._workspace.patches.by_name
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"<PatchSet: {len(self)} signal points>"
+
+
+def load_patchset(
+    workspace: ModelSource,
+    patches: FilePath,
+    *,
+    measurement: str | None = None,
+    limits: str | None = None,
+    blind: Patterns | bool = False,
+) -> PatchSet:
+    """Every signal point of a published likelihood, for `limit_scan`. The workspace is read once.
+
+    Parameters
+    ----------
+    workspace
+        The background-only pyhf workspace: a file or a dict.
+    patches
+        A patch set, or a folder of JSON Patch files. The values of such a file are the numbers in its name:
+        ``patch.sbottom_1300_205_60.json`` is the point ``(1300, 205, 60)``.
+    measurement, limits, blind
+        As for `load`.
+
+    Returns
+    -------
+    PatchSet
+        A mapping of signal points to fitters, each built when it is asked for and equal to that of `load`.
+    """
+    return PatchSet(workspace, patches, LoadOptions(measurement=measurement, limits=limits, hidden=Hidden.of(blind)))
+
+
+def _fitter(loaded: LoadedModel, options: LoadOptions, edit: Edit | None) -> Fitter:
+    model = edit(loaded.model) if edit else loaded.model
+    if loaded.lowest_strength < 0 and not options.limits:
+        model = with_warnings(model, _better_fit_below_zero(model, loaded.lowest_strength))
+    with located(loaded.name), computable():
+        return Fitter(model)
 
 
 def convert(

@@ -61,6 +61,23 @@ class Binned:
     has_ambiguous_variances: bool = False
     #: Those of `axes` that gain a category when it is filled, so that one which they lack is empty.
     growing_axes: tuple[Axis, ...] = ()
+    #: Whether its plain storage has no variances, as after weighted fills. Whole numbers may then be no counts.
+    may_be_weighted: bool = False
+
+    def emptied(self) -> Binned:
+        """The same bins with nothing in them, which stand for hidden counts."""
+        return Binned(
+            frozen(np.zeros_like(self.values)), None, self.axes, self.is_single_bin, growing_axes=self.growing_axes
+        )
+
+    def warn_if_weighted(self, what: str) -> None:
+        """For contents that are about to be taken as numbers of events."""
+        if self.may_be_weighted and self.values.any():
+            warn(
+                "untracked-weights",
+                f"{what} is taken as unweighted events, but its storage has no variances, as after weighted fills, "
+                "scaling or adding; fill it with Weight storage, or pass its values() if they are counts",
+            )
 
     @property
     def is_indexed(self) -> bool:
@@ -152,7 +169,7 @@ def read_binned(source: Any, what: str) -> Binned:
         raise InputError(f"{what} must be one histogram, not several; add them up, or name each as a process")
     if is_histogram(source):
         check_bin_count(math.prod(max(len(axis), _can_grow(axis)) for axis in source.axes), what)
-        return read_padded(source, what)
+        return drop_invented_variances(read_padded(source, what))
     if type(source).__name__ == "WeightedSum":  # one bin, or the sum, of a histogram with Weight storage
         return drop_invented_variances(Binned(frozen(source.value), frozen(source.variance), is_single_bin=True))
     if isinstance(source, tuple) and (edges := _numpy_edges(source)) is not None:
@@ -174,22 +191,22 @@ def check_bin_count(size: int, what: str) -> None:
 
 
 def read_padded(source: Any, what: str) -> Binned:
-    """Copy a UHI histogram of any size."""
+    """Copy a UHI histogram of any size, with its variances as they are."""
     if source.kind != "COUNT":
         raise InputError(f"{what} is a profile (Mean) histogram, which holds averages; a fit needs counts")
-    values, variances = _contents_with_flow(source)
+    values, variances = _contents_with_flow(source, what)
     if values.ndim != len(source.axes):
         raise InputError(f"{what} holds several values in each bin; select one of its weights first")
     axes = tuple(read_axis(axis, size - len(axis)) for axis, size in zip(source.axes, values.shape, strict=True))
     kept = tuple(map(_with_one_other_category, axes))
-    padded = Binned(
+    return Binned(
         _pad(values, axes),
         None if variances is None else _pad(variances, axes),
         kept or None,
         is_single_bin=not axes,
         growing_axes=tuple(axis for axis, given in zip(kept, source.axes, strict=True) if _can_grow(given)),
+        may_be_weighted=variances is None and hasattr(source, "storage_type") and source.variances() is None,
     )
-    return drop_invented_variances(padded)
 
 
 def drop_invented_variances(binned: Binned) -> Binned:
@@ -264,9 +281,11 @@ def _read_array(source: Any, what: str) -> Array:
     return values
 
 
-def _contents_with_flow(source: Any) -> tuple[Array, Array | None]:
+def _contents_with_flow(source: Any, what: str) -> tuple[Array, Array | None]:
     if hasattr(source, "GetSumw2N"):
         return _pyroot_contents(source)
+    if hasattr(source, "all_members") and source.has_member("fBuffer"):
+        return uproot_contents(source, what)
     try:
         values, variances = source.values(flow=True), source.variances(flow=True)
     except TypeError:  # flow= is outside the protocol
@@ -288,6 +307,34 @@ def _pyroot_contents(source: Any) -> tuple[Array, Array | None]:
         return values, None
     squares = source.GetSumw2()
     return values, np.reshape([squares.At(i) for i in cells], shape, order="F")
+
+
+def uproot_contents(source: Any, what: str) -> tuple[Array, Array | None]:
+    """Values and Sumw2 with the flow bins, with the entries that still wait in a ROOT histogram's buffer.
+
+    uproot's own variances() cannot tell a Sumw2 of zeros, which means no error, from none.
+    """
+    values, stored = np.array(source.values(flow=True), dtype=float), np.array(source.member("fSumw2"), dtype=float)
+    if stored.size not in (0, values.size):
+        raise InputError(f"{what} is damaged: its errors do not fit its bins")
+    squares = stored.reshape(values.shape, order="F") if stored.size else None
+    # The buffer holds the number of entries, negative once they are in the bins, then each one's weight and place.
+    buffer = source.member("fBuffer")
+    if buffer is None or not len(buffer) or buffer[0] <= 0:
+        return values, squares
+    count, edges = int(buffer[0]), [axis.edges() for axis in source.axes]
+    if any(one[0] >= one[-1] for one in edges):
+        raise InputError(
+            f"{what} has no range yet, and its entries are in its buffer; call BufferEmpty() before Write()"
+        )
+    weights, *places = np.reshape(buffer[1 : 1 + count * (values.ndim + 1)], (count, -1)).T
+    bins = tuple(np.searchsorted(one, place, side="right") for one, place in zip(edges, places, strict=True))
+    if squares is None and (weights != 1).any():
+        squares = np.abs(values)
+    np.add.at(values, bins, weights)
+    if squares is not None:
+        np.add.at(squares, bins, weights**2)
+    return values, squares
 
 
 def _numpy_edges(source: tuple[Any, ...]) -> list[Any] | None:

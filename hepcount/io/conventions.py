@@ -5,15 +5,38 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError, warn
-from hepcount.model.parameters import Kind, Parameter
+from hepcount.model.model import Model
+from hepcount.model.modifiers import Free, with_parameter
+from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter
 from hepcount.model.process import check_process_name
 from hepcount.model.sample import Asimov
+
+
+class FileModel(NamedTuple):
+    """What the reader of a format returns."""
+
+    model: Model
+    #: The lower bound that the file gives the strength, whether or not the model has it.
+    lowest_strength: float = 0.0
+    #: What a workspace calls the strength that is "mu" in the model.
+    strength_name: str = ""
+
+
+def strength_of_file(stated: Parameter, has_file_limits: bool) -> Free | None:
+    """A workspace's strength runs from zero up, unless the file holds it constant or its range is asked for."""
+    if stated.fixed:
+        warn(
+            "fixed-poi",
+            f"the file holds its parameter of interest at {stated.nominal:g}, so it is not measured; to free it, use "
+            'replace(strengths=Free("mu")) (--strength mu)',
+        )
+    return with_parameter(Free(DEFAULT_STRENGTH), stated) if stated.fixed or has_file_limits else None
 
 
 def parameter_name(name: str, taken: Container[str]) -> str:

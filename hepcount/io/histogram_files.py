@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import os
 import re
@@ -55,7 +56,7 @@ class HistogramFiles(ExitStack):
 
     def from_root(self, file: str, name: str) -> HistogramLike:
         with located(file), _unreadable():
-            return self._file(file, _RootFile).get(name)
+            return self._file(file, _RootFile).root_histogram(name)
 
     def serialised(self, file: str, name: str) -> tuple[str, bytes]:
         """The class and the bytes of a histogram in a ROOT file."""
@@ -63,6 +64,18 @@ class HistogramFiles(ExitStack):
             key = self._file(file, _RootFile).key(name)
             chunk, cursor = key.get_uncompressed_chunk_cursor()
             return key.fClassName, bytes(cursor.bytes(chunk, key.data_uncompressed_bytes, {}))
+
+    def other_cycle(self, file: str, name: str) -> str:
+        """The text of a warning if ROOT would read other contents under this name, and else nothing."""
+        with located(file), _unreadable():
+            opened = self._file(file, _RootFile)
+            first = opened.first_cycles.get(name.strip("/"))
+            if first is None or self.serialised(file, first) == self.serialised(file, name):
+                return ""
+        return (
+            f"{name!r} was written twice with different contents; hepcount reads the last, and ROOT {first!r}, which "
+            "the file lists first, so their results differ. Write the file again with each name once"
+        )
 
     def is_in_root(self, file: str, name: str) -> bool:
         with located(file), _unreadable():
@@ -107,11 +120,30 @@ class _RootFile:
             raise InputError("is not a ROOT file")
         # uproot never sees the true name, which it might take for an address or split at a colon.
         top = stack.enter_context(uproot.open("histograms.root", handler=_plain_source(stream), array_cache=None))
-        self.classes: dict[str, str] = top.classnames(cycle=False)
+        self.classes: dict[str, str] = {}
+        #: The cycle that is listed first, of each name that has several. ROOT reads it, and writes its newest there.
+        self.first_cycles: dict[str, str] = {}
+        listed: dict[str, str] = {}
+        for cycle, kind in top.classnames().items():
+            name = cycle.rpartition(";")[0]
+            self.classes[name] = kind
+            if listed.setdefault(name, cycle) != cycle:
+                self.first_cycles[name] = listed[name]
         # uproot's own cache would drop a folder among its histograms, and read all its keys again.
         self._folders = {"": top}
 
     def get(self, name: str) -> HistogramLike:
+        if not self.classes.get(name, "").endswith("RNTuple"):
+            return self.root_histogram(name)
+        if "uhi" not in self._folders[""][name].keys():  # noqa: SIM118 - an RNTuple is no dict
+            raise InputError(f"{name!r} is an RNTuple of events, but a histogram is needed")
+        try:
+            reader = importlib.import_module("uhi.io.uproot")
+        except ImportError:
+            raise InputError(f"{name!r} is a UHI histogram, which needs a newer uhi; run: pip install -U uhi") from None
+        return _from_uhi(reader.read(self._folders[""], name))
+
+    def root_histogram(self, name: str) -> HistogramLike:
         histogram = self.key(name).get()
         # uproot decodes on demand; a damaged histogram is to fail here, where its name is known.
         histogram.values(flow=True), histogram.variances(flow=True), [axis.edges() for axis in histogram.axes]
@@ -123,6 +155,8 @@ class _RootFile:
         if name.partition(";")[0] not in self.classes:
             raise _missing(name, [key for key, kind in self.classes.items() if _ROOT_HISTOGRAM.fullmatch(kind)])
         folder, _, own_name = name.rpartition("/")
+        if folder and not self.classes.get(folder, "").startswith("TDirectory"):
+            raise InputError(f"{name!r} has a slash in its own name, and is in no folder; write it again without one")
         if folder not in self._folders:
             self._folders[folder] = self._folders[""][folder]
         key = self._folders[folder].key(own_name)

@@ -3,38 +3,46 @@
 from __future__ import annotations
 
 import gc
+import json
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from hepcount._util.checks import check_choice
-from hepcount.errors import InputError
+from hepcount.errors import InputError, warn
 from hepcount.io.combine.card import Card
 from hepcount.io.combine.reader import read_datacard
 from hepcount.io.combine.syntax import parse_cards
 from hepcount.io.combine.templates import CardTemplates, keyword_values
-from hepcount.io.conventions import warn_of_look_alikes
+from hepcount.io.conventions import FileModel, parameter_name, warn_of_look_alikes
+from hepcount.io.foreign import refuse_foreign
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
-from hepcount.io.pyhf.patches import SignalPoint, apply_patches
+from hepcount.io.pyhf.patches import SignalPoint, apply_patches, read_patches, with_signal_patch
 from hepcount.io.pyhf.reader import read_workspace
 from hepcount.io.spreadsheet.grid import is_table
 from hepcount.io.spreadsheet.reader import read_spreadsheet
 from hepcount.io.text import parse_json, read_text
 from hepcount.io.toml.reader import read_analysis
 from hepcount.model.combination import combine
+from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, with_sources
+from hepcount.model.modifiers import factor_of
+from hepcount.model.parameters import DEFAULT_STRENGTH
+from hepcount.model.patterns import select
 
 FilePath: TypeAlias = str | os.PathLike[str]
-#: One file, several, or several by the prefix for their channels.
-ModelFiles: TypeAlias = FilePath | Sequence[FilePath] | Mapping[str, FilePath]
+#: A file, or a pyhf workspace as a dict.
+ModelSource: TypeAlias = FilePath | Mapping[str, Any]
+#: One, several, or several by the prefix for their channels.
+ModelFiles: TypeAlias = ModelSource | Sequence[ModelSource]
 
 _JSON_START = re.compile(r"\s*+(\{|\[\s*+[\[\]{]\s*+[^\w\s])")
 _CARD_LINE = re.compile(r"^[^\S\n]*+([ijk]max|shapes|bin|observation|process|rate)[^\S\n]++[^=\s]", re.I | re.M)
@@ -52,11 +60,12 @@ class LoadOptions:
     mass: float | None = None
     keywords: Mapping[str, str | float] | None = None
     limits: str | None = None
+    hidden: Hidden = field(default_factory=Hidden)
 
     def __post_init__(self) -> None:
         keyword_values(self.mass, self.keywords)
         if self.limits is not None:
-            check_choice(self.limits, ("file",), "value of limits")
+            check_choice(self.limits, ("file", "combine"), "value of limits")
 
     @property
     def patches(self) -> list[Path]:
@@ -70,6 +79,8 @@ class LoadedModel(NamedTuple):
     sources: list[Path]
     #: The lowest strength that a workspace's own range allows.
     lowest_strength: float = 0.0
+    #: What messages call it; nothing for several files.
+    name: str = ""
 
 
 class _Reading(NamedTuple):
@@ -88,8 +99,7 @@ class _Format(NamedTuple):
     plural: str
     #: Takes the file's text and its ending.
     recognises: Callable[[str, str], object]
-    #: Gives the model, and the lowest strength that the file's own range allows.
-    read: Callable[[_Reading], tuple[Model, float]]
+    read: Callable[[_Reading], FileModel]
     #: The keywords of `load` that apply to it and not to every format.
     options: tuple[str, ...] = ()
 
@@ -98,6 +108,8 @@ class _ModelFile(NamedTuple):
     path: Path
     text: str
     format: _Format
+    #: False for a workspace that was given as a dict.
+    is_file: bool = True
 
 
 def _is_workspace(text: str, suffix: str) -> object:
@@ -110,18 +122,18 @@ def _is_table(text: str, suffix: str) -> bool:
     return not is_card and not _TOML_CHANNEL.search(text) and (suffix in (".csv", ".tsv") or is_table(text))
 
 
-def _read_workspace(given: _Reading) -> tuple[Model, float]:
+def _read_workspace(given: _Reading) -> FileModel:
     options = given.options
     given.files.paths += options.patches
     document = apply_patches(parse_json(given.text), options.patches, options.signal_point)
-    return read_workspace(document, options.measurement, has_file_limits=bool(options.limits))
+    return read_workspace(document, options.measurement, options.hidden, has_file_limits=bool(options.limits))
 
 
-def _read_datacard(given: _Reading) -> tuple[Model, float]:
+def _read_datacard(given: _Reading) -> FileModel:
     assert given.card is not None
     options = given.options
     templates = CardTemplates(given.card, given.files, keyword_values(options.mass, options.keywords))
-    return read_datacard(given.card, templates, options.mass, options.limits), 0.0
+    return FileModel(read_datacard(given.card, templates, options.mass, options.limits, options.hidden))
 
 
 _WORKSPACE = _Format(
@@ -137,13 +149,18 @@ _DATACARD = _Format(
 #: The first that recognises a file reads it. The content decides; the ending only settles what that leaves open.
 _FORMATS = (
     _WORKSPACE,
-    _Format("a table of yields", "tables of yields", _is_table, lambda given: (read_spreadsheet(given.text), 0.0)),
+    _Format(
+        "a table of yields",
+        "tables of yields",
+        _is_table,
+        lambda given: FileModel(read_spreadsheet(given.text, given.options.hidden)),
+    ),
     _DATACARD,
     _Format(
         "an analysis file",
         "analysis files",
         lambda text, suffix: suffix == ".toml" or _TOML_LINE.search(text),
-        lambda given: (read_analysis(given.text, given.files), 0.0),
+        lambda given: FileModel(read_analysis(given.text, given.files)),
     ),
 )
 
@@ -163,27 +180,89 @@ def _no_collections() -> Iterator[None]:
 @_no_collections()
 def read_model(path: ModelFiles, options: LoadOptions) -> LoadedModel:
     """The model of one file, or of several side by side."""
-    if isinstance(path, Mapping):
-        prefixes, paths = list(path), [as_path(one, "each path") for one in path.values()]
-    else:
-        paths = [as_path(one, "path") for one in (path if isinstance(path, list | tuple) else [path])]
-        prefixes = _prefixes(paths) if len(paths) > 1 else []
-    if not paths:
+    is_named = isinstance(path, Mapping) and not _is_document(path)
+    given = list(path.values()) if isinstance(path, Mapping) and is_named else path
+    sources = [_open(one) for one in (given if isinstance(given, list | tuple) else [given])]
+    if not sources:
         raise InputError("there is no file to load: the list is empty")
-    sources = [_open(one) for one in paths]
-    for first, second in combinations(paths, 2):
+    for first, second in combinations((source.path for source in sources if source.is_file), 2):
         if first.samefile(second):
             raise InputError(f"{second} is given twice, so its data would count twice")
     _check_options(options, sources)
     cards = parse_cards({source.path: source.text for source in sources if source.format is _DATACARD})
-    parts = [_read(source, options, cards.get(source.path)) for source in sources]
-    warn_of_look_alikes(one.name for part in parts for one in part.model._terms.parameters if not one.origin)
-    if not prefixes:
-        return parts[0]
-    with computable():
-        model = combine({prefix: part.model for prefix, part in zip(prefixes, parts, strict=True)})
-    lowest = min(part.lowest_strength for part in parts)
-    return LoadedModel(model, [one for part in parts for one in part.sources], lowest)
+    if not is_named and len(sources) == 1:
+        read, paths = _read(sources[0], options, cards.get(sources[0].path))
+        loaded = LoadedModel(read.model, paths, read.lowest_strength, str(sources[0].path))
+    else:
+        prefixes = list(path) if isinstance(path, Mapping) else _prefixes([source.path for source in sources])
+        parts, paths = {}, []
+        for prefix, source in zip(prefixes, sources, strict=True):
+            own = replace(options, hidden=replace(options.hidden, prefix=f"{prefix}_"))
+            parts[prefix], files = _read(source, own, cards.get(source.path))
+            paths += files
+        with computable():
+            loaded = LoadedModel(_combined(parts), paths, min(part.lowest_strength for part in parts.values()))
+    return loaded._replace(model=_finished(loaded.model, options.hidden))
+
+
+class PatchedWorkspace:
+    """A workspace that is parsed once, with the patches of its signal points."""
+
+    def __init__(self, workspace: ModelSource, patches: FilePath, options: LoadOptions) -> None:
+        self._source, self._path, self._options = _open(workspace), as_path(patches, "patches"), options
+        with located(self._source.path):
+            if self._source.format is not _WORKSPACE:
+                raise InputError(f"patches are for {_WORKSPACE.plural}, but this is {self._source.format.name}")
+            self._document = parse_json(self._source.text)
+        _check_options(options, [self._source])
+        own = [self._source.path] if self._source.is_file else []
+        with located(self._path), computable():
+            self.patches = read_patches(self._path, self._document, next(iter(own), None))
+        files = [one.content for one in self.patches.by_name.values() if isinstance(one.content, Path)]
+        self.sources = own + (files or [self._path])
+
+    @_no_collections()
+    def read(self, name: str) -> LoadedModel:
+        options, where = self._options, f"{self._source.path}, signal point {name!r}"
+        with located(where), computable():
+            document = with_signal_patch(self._document, self.patches.by_name[name])
+            read = read_workspace(document, options.measurement, options.hidden, has_file_limits=bool(options.limits))
+        model = with_sources(_finished(read.model, options.hidden), (path.absolute() for path in self.sources))
+        return LoadedModel(model, self.sources, read.lowest_strength, where)
+
+
+def _finished(model: Model, hidden: Hidden) -> Model:
+    """What holds for the model of any file. Masking again drops the stored warnings that quote a fit."""
+    warn_of_look_alikes(name for name, one in model.parameters.items() if one.origin in ("strength", "modifier"))
+    if not hidden:
+        return model
+    channels = model.channels
+    names = select(hidden.patterns, [channel.name for channel in channels], "channel")
+    names += [channel.name for channel in channels if hidden.signal_regions and channel.signal.any()]
+    if not names:
+        raise InputError("no channel has a signal, so blinding needs the names of those to hide")
+    return model.mask(names)
+
+
+def _combined(parts: Mapping[str, FileModel]) -> Model:
+    """The files' strengths are all "mu", except one that another file has as a parameter: it is that parameter."""
+    known = {one.name: one for part in parts.values() for one in part.model._terms.declared}
+    models, merged = {}, []
+    for prefix, (model, _, name) in parts.items():
+        if shared := known.get(parameter_name(name, ())):
+            model = model.replace(strengths=factor_of(shared))
+        elif name:
+            merged.append(name)
+        models[prefix] = model
+    if len(names := list(dict.fromkeys(merged))) > 1:
+        warn(
+            "merged-poi",
+            f"the parameters of interest {names!r:.200} become one strength, mu; if they are different quantities, "
+            "load each file by itself, rename its mu, and combine them",
+        )
+    model = combine(models)
+    has_kept_names = any(models[prefix] is not part.model for prefix, part in parts.items())
+    return model.replace(poi=DEFAULT_STRENGTH) if has_kept_names and DEFAULT_STRENGTH in model.parameters else model
 
 
 @contextmanager
@@ -210,13 +289,25 @@ def _prefixes(paths: Sequence[Path]) -> list[str]:
     return [f"{stem}_{place}" for place, stem in enumerate(stems, start=1)]
 
 
-def _open(path: Path) -> _ModelFile:
+def _is_document(given: Mapping[str, Any]) -> bool:
+    return any(isinstance(given.get(key), list | tuple) for key in ("channels", "observations", "measurements"))
+
+
+def _open(given: object) -> _ModelFile:
+    if isinstance(given, Mapping):
+        try:
+            text = json.dumps(dict(given), default=lambda item: item.tolist())
+        except (AttributeError, TypeError, ValueError):
+            raise InputError("a workspace given as a dict may hold only dicts, lists, text and numbers") from None
+        return _ModelFile(Path("workspace"), text, _WORKSPACE, is_file=False)
+    path = as_path(given, "path")
     with located(path):
         text, suffix = read_text(path), Path(path.name.lower().removesuffix(".gz")).suffix
         if text.lstrip().startswith("<"):
             raise InputError("this is XML or a web page; a HistFactory XML model can be converted with `pyhf xml2json`")
         found = next((one for one in _FORMATS if one.recognises(text, suffix)), None)
         if found is None and suffix != ".json":
+            refuse_foreign(text)
             raise InputError(
                 "cannot tell the format: it has neither the [[channel]] of an analysis file, nor the opening brace of "
                 "a pyhf workspace, nor the bin and rate lines of a Combine datacard, nor the header of a table of "
@@ -237,15 +328,21 @@ def _check_options(options: LoadOptions, sources: Sequence[_ModelFile]) -> None:
             with located(sources[0].path if len(sources) == 1 else ""):
                 kinds = " and ".join(one.plural for one in takers)
                 raise InputError(f"the option {option!r} is for {kinds}, but {found}")
+    if options.limits == "combine" and _DATACARD not in formats:
+        raise InputError(f"Combine's limits are for {_DATACARD.plural}, but {found}")
     if options.patches and formats.count(_WORKSPACE) > 1:
         raise InputError("a patch is for one workspace, but there are several; load each by itself, and combine them")
 
 
-def _read(source: _ModelFile, options: LoadOptions, card: Card | None) -> LoadedModel:
+def _read(source: _ModelFile, options: LoadOptions, card: Card | None) -> tuple[FileModel, list[Path]]:
     with located(source.path), computable(), HistogramFiles(source.path.parent) as files:
-        model, lowest = source.format.read(_Reading(source.text, files, options, card))
-    paths = [source.path, *files.paths]
-    return LoadedModel(with_sources(model, (path.absolute() for path in paths)), paths, lowest)
+        try:
+            read = source.format.read(_Reading(source.text, files, options, card))
+        except InputError:
+            refuse_foreign(source.text)
+            raise
+    paths = [source.path, *files.paths] if source.is_file else files.paths
+    return read._replace(model=with_sources(read.model, (path.absolute() for path in paths))), paths
 
 
 def as_path(path: object, what: str) -> Path:

@@ -68,6 +68,13 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if raw.startswith(_GZIP):
         raw = _unpack(raw)
+    if raw.startswith(b"root\0") and b"RooWorkspace" in raw:
+        raise InputError(
+            "the file holds a RooWorkspace, which only ROOT can read; load the HistFactory XML or the datacard that it "
+            "was made from. Measurement.PrintXML writes the XML"
+        )
+    if raw[257:262] == b"ustar":
+        raise InputError("the file is a tar archive; unpack it, and load the files in it")
     for start, kind in _BINARY.items():
         if raw.startswith(start):
             raise InputError(f"the file is {kind}")

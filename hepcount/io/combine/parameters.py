@@ -14,6 +14,8 @@ from hepcount.model import formula
 from hepcount.model.formula import Expression
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter, gamma_parameter, standard_normal
 
+#: Combine's bounds on pulls: of a shape, and of any other line or a shift of autoMCStats.
+SHAPE_PULL, OTHER_PULL = 4.0, 7.0
 #: The range of a param line that states none, in sigmas.
 _PARAM_RANGE = 4.0
 #: The range of gmM in relative errors, and the least of its lower end.
@@ -25,13 +27,16 @@ _MASS = "MH"
 class CardParameters:
     """Lookups take the card's names; parameters and expressions hold the model's."""
 
-    def __init__(self, card: Card, mass: float | None) -> None:
+    def __init__(self, card: Card, mass: float | None, *, has_bounds: bool = False) -> None:
+        """With `has_bounds`, pulls stop where Combine stops them."""
         self._card, taken = card, card.names()
         self.model_names = {name: parameter_name(name, taken) for name in taken} | {STRENGTH: DEFAULT_STRENGTH}
         self._parameters: dict[str, Parameter] = {}
         #: Where Combine starts a parameter, if not at its nominal value.
         self._starts: dict[str, float] = {}
         self._add_constrained()
+        if has_bounds:
+            self._bound_pulls()
         formulas = self._add_free()
         if mass is not None and _MASS not in taken:
             self.model_names[_MASS] = _MASS
@@ -84,6 +89,17 @@ class CardParameters:
                 self._starts[record.name] = (record.events + 1) / max(record.events, 1)
             elif isinstance(record, CardEffect) and record.kind == "gmM":
                 self._starts[record.name] = 1.0
+
+    def _bound_pulls(self) -> None:
+        """The last line of a name gives its range, unless a param line does."""
+        constrained = {param.name for param in self._card.params}
+        ends = {
+            effect.name: SHAPE_PULL if effect.kind in ("shape", "shape2") else OTHER_PULL
+            for effect in self._card.effects
+        }
+        for name, end in ends.items():
+            if name in self._parameters and name not in constrained and self._parameters[name].kind == Kind.NORMAL:
+                self._parameters[name] = restricted(self._parameters[name], -end, end)
 
     def _add_free(self) -> dict[str, Definition]:
         """A param comes before an extArg, and that before a rateParam's first line. Returns the formulas."""

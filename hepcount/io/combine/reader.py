@@ -19,6 +19,7 @@ from hepcount.io.combine.templates import DATA, CardTemplates
 from hepcount.io.conventions import and_more, mark_asimov, process_name
 from hepcount.io.node import located
 from hepcount.model.channel import MAX_EVENTS_PER_BIN, Channel
+from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, model_of, with_warnings
 from hepcount.model.modifiers import Free
 from hepcount.model.modifiers.datacard import COMBINE_FLOOR
@@ -32,16 +33,27 @@ _OBSERVATION_TOLERANCE, _EMPTY_TOLERANCE = 0.005, 0.01
 _MOST_OF_A_KIND = 3
 
 
-def read_datacard(card: Card, templates: CardTemplates, mass: float | None, limits: str | None) -> Model:
-    parameters = CardParameters(card, mass)
-    data = {channel: _data(card, templates, channel) for channel in card.observed}
+def read_datacard(
+    card: Card, templates: CardTemplates, mass: float | None, limits: str | None, hidden: Hidden
+) -> Model:
+    parameters = CardParameters(card, mass, has_bounds=limits == "combine")
+    data = {
+        channel: templates.bins(line, channel) if (line := templates.line(DATA, channel)) else Binned(np.zeros(()))
+        for channel in card.observed
+    }
     reader = ProcessReader(card, templates, parameters)
     processes: dict[str, list[CardProcess]] = {channel: [] for channel in card.observed}
     for position, column in enumerate(card.columns):
         if process := reader.read(position):
             processes[column.channel].append(process)
-    counts = {channel: np.atleast_1d(binned.inner) for channel, binned in data.items()}
-    samples = {channel: _samples(card, parameters, processes[channel], channel, counts[channel]) for channel in data}
+    counts = {
+        channel: _counts(card, templates, channel)
+        for channel, own in processes.items()
+        if not hidden.covers(channel, any(process.column.is_signal for process in own))
+    }
+    for channel, values in counts.items():
+        data[channel] = replace(data[channel], values=values if data[channel].axes is None else np.pad(values, 1))
+    samples = {name: _samples(card, parameters, processes[name], name, data[name].inner) for name in data}
     used = {p.name for roles in samples.values() for role in roles for s in role.values() for p in _parameters_of(s)}
     groups = _groups(card, parameters, used)
     _remark_unused(card, parameters, used)
@@ -51,13 +63,14 @@ def read_datacard(card: Card, templates: CardTemplates, mass: float | None, limi
     strength = Free(DEFAULT_STRENGTH, limits=_STRENGTH_RANGE) if limits and has_signal else None
     with located(card.rate_line):
         channels = [Channel(name, observed[name], signal=s, background=b) for name, (s, b) in samples.items()]
+        channels = [one if one.name in counts else one._with_counts(None) for one in channels]
         model = Model(channels, strengths=strength, floor="process", groups=groups)
         if frozen := {name: value for name, value in parameters.frozen.items() if name in used}:
             model = model_of(replace(model._specification, fixed=frozen))
     return with_warnings(model, _summary(card.departures))
 
 
-def _data(card: Card, templates: CardTemplates, channel: str) -> Binned:
+def _counts(card: Card, templates: CardTemplates, channel: str) -> Array:
     stated, where = card.observed[channel], card.observation_line
     line = templates.line(DATA, channel)
     if line is None:
@@ -65,12 +78,11 @@ def _data(card: Card, templates: CardTemplates, channel: str) -> Binned:
             where.fail(
                 f"bin {channel!r} has no data histogram, so it needs an observation from 0 to {MAX_EVENTS_PER_BIN:.0e}"
             )
-        return Binned(np.array(stated))
-    data = templates.data(line, channel)
-    total = data.inner.sum()
-    if stated != -1 and abs(total - stated) > (_OBSERVATION_TOLERANCE * stated or _EMPTY_TOLERANCE):
-        where.fail(f"bin {channel!r} observes {stated:g}, but {DATA} holds {total:g}; correct it, or write -1")
-    return data
+        return np.array(stated)
+    counts = templates.counts(line, channel)
+    if stated != -1 and abs(counts.sum() - stated) > (_OBSERVATION_TOLERANCE * stated or _EMPTY_TOLERANCE):
+        where.fail(f"bin {channel!r} observes {stated:g}, but {DATA} holds {counts.sum():g}; correct it, or write -1")
+    return counts
 
 
 def _samples(

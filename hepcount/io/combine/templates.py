@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import struct
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from hepcount._util.arrays import Array
 from hepcount._util.checks import check_number
 from hepcount.errors import Advice, InputError, WarningText
 from hepcount.histograms.axis import Axis, read_axis
-from hepcount.histograms.binned import Binned, check_bin_count, read_padded
+from hepcount.histograms.binned import Binned, check_bin_count, read_padded, uproot_contents
 from hepcount.io.combine.card import LARGEST, Card, CardLine
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
@@ -27,6 +26,8 @@ OWN_KEYWORDS = ("PROCESS", "CHANNEL", "SYSTEMATIC")
 _CONTENTS = {"TH1F": ">f4", "TH1D": ">f8"}
 #: The versions of the class TH1 that start with TNamed, three sets of drawing attributes, fNcells and the x axis.
 _VERSIONS, _PARTS_BEFORE_AXIS = (6, 7, 8), 4
+#: In bytes: the numbers between the z axis and two arrays, and less than the smallest buffer of entries after those.
+_SCALARS_AFTER_AXES, _LONGEST_REST = 68, 1600
 #: A part starts with its length, in which this bit is set, and its version.
 _HEAD, _LENGTH_MARK = struct.Struct(">IH"), 0x40000000
 _COUNT = struct.Struct(">i")
@@ -94,20 +95,26 @@ class CardTemplates:
         with located(line):
             return self._files.is_in_root(file, name)
 
-    def data(self, line: CardLine, channel: str) -> Binned:
-        """The observed counts, on the axis that the channel gets."""
+    def bins(self, line: CardLine, channel: str) -> Binned:
+        """The data's histogram with nothing in it. The channel gets its axis."""
         name, histogram = self._open(line, DATA, channel, "")
-        values = self._template(line, channel, name, histogram).values
+        self._order(line, channel, name, histogram)
+        return read_padded(histogram, repr(name)).emptied()
+
+    def counts(self, line: CardLine, channel: str) -> Array:
+        values = self.nominal(line, DATA, channel).values
         if values.min() < 0:
-            line.fail(f"{name!r} has a negative count, {values.min():g}")
-        return replace(read_padded(histogram, repr(name)), values=np.pad(values, 1), variances=None)
+            line.fail(f"{self._expand(line, DATA, channel, '')[1]!r} has a negative count, {values.min():g}")
+        return values
 
     def nominal(self, line: CardLine, process: str, channel: str) -> CardTemplate:
+        self._compare_cycles(line, *self._expand(line, process, channel, ""))
         return self._template(line, channel, *self._open(line, process, channel, ""))
 
     def varied(self, line: CardLine, process: str, channel: str, variation: str) -> Array:
         """The contents alone. Only the first variation with each axis is read in full."""
         file, name = self._expand(line, process, channel, variation)
+        self._compare_cycles(line, file, name)
         with located(line):
             cut = cut_histogram(*self._files.serialised(file, name))
         if cut and (channel, cut.axis) in self._orders:
@@ -117,6 +124,11 @@ class CardTemplates:
         if cut:
             self._orders[channel, cut.axis] = self._order(line, channel, name, histogram)
         return values
+
+    def _compare_cycles(self, line: CardLine, file: str, name: str) -> None:
+        with located(line):
+            if text := self._files.other_cycle(file, name):
+                self._card.departures.append(WarningText("two-cycles", line.says(text)))
 
     def _open(self, line: CardLine, process: str, channel: str, variation: str) -> tuple[str, Any]:
         """The name, and uproot's histogram."""
@@ -130,12 +142,11 @@ class CardTemplates:
 
     def _template(self, line: CardLine, channel: str, name: str, histogram: Any) -> CardTemplate:
         order = self._order(line, channel, name, histogram)
-        values = np.asarray(histogram.values(), dtype=float)
-        # uproot's variances() cannot tell a Sumw2 of zeros, which means no error, from none.
-        variances = np.asarray(histogram.member("fSumw2"), dtype=float)[1:-1]
-        if len(values) != len(order) or len(variances) not in (0, len(order)):
+        with located(line):
+            values, variances = uproot_contents(histogram, repr(name))
+        if len(values) != len(order) + 2:
             line.fail(f"{name!r} is damaged: its contents do not fit its axis")
-        return CardTemplate(_finite(line, name, values[order]), variances[order] if len(variances) else None)
+        return CardTemplate(_finite(line, name, values[order + 1]), None if variances is None else variances[order + 1])
 
     def _order(self, line: CardLine, channel: str, name: str, histogram: Any) -> Array:
         """Where each of the channel's bins stands: by label if both histograms have labels, or else by edges."""
@@ -175,7 +186,10 @@ class CardTemplates:
         if variation and "$SYSTEMATIC" not in line.words[3] + line.words[5]:
             line.fail("the name for variations lacks $SYSTEMATIC, so up and down would be the same histogram")
         if ":" in name:
-            line.fail(f"{name!r} is in a RooWorkspace, which is not supported; only TH1 templates are")
+            line.fail(
+                f"{name!r} is in a RooWorkspace, which is not supported; only TH1 templates are. "
+                'For a background that is free in each bin, see the recipe "A transfer factor with free bins"'
+            )
         if file not in self._found:
             self._found[file] = self._find(line, file)
         return self._found[file], name
@@ -231,12 +245,18 @@ def cut_histogram(class_name: str, data: bytes) -> Serialised | None:
         position, end_of_base = base + _HEAD.size, _end_of_part(data, base)
         for _ in range(_PARTS_BEFORE_AXIS):
             position = _end_of_part(data, position)
-        axis = data[position : _end_of_part(data, position + _COUNT.size)]
+        rest = _end_of_part(data, position + _COUNT.size)
+        axis = data[position:rest]
+        rest = _end_of_part(data, _end_of_part(data, rest)) + _SCALARS_AFTER_AXES
+        for _ in ("fContour", "fSumw2"):
+            rest += _COUNT.size + 8 * _COUNT.unpack_from(data, rest)[0]
         (cells,), (count,) = _COUNT.unpack_from(data, position), _COUNT.unpack_from(data, end_of_base)
         values = np.frombuffer(data, dtype, offset=end_of_base + _COUNT.size)
     except (struct.error, ValueError):
         return None
     if _HEAD.unpack_from(data, base)[1] not in _VERSIONS or not cells == count == len(values):
+        return None
+    if end_of_base - rest > _LONGEST_REST:
         return None
     return Serialised(axis, values[1:-1].astype(float))
 

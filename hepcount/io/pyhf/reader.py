@@ -17,12 +17,13 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_choice, suggest
 from hepcount.errors import InputError, WarningText, warn
 from hepcount.histograms.binned import Binned
-from hepcount.io.conventions import mark_asimov, parameter_name, process_name
+from hepcount.io.conventions import FileModel, mark_asimov, parameter_name, process_name, strength_of_file
 from hepcount.io.node import Node, located
 from hepcount.io.pyhf.parameters import DEFAULT_BOUNDS, MODIFIER_TYPES, PER_BIN, SETTINGS, make_parameters
 from hepcount.model.channel import Channel
+from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, with_warnings
-from hepcount.model.modifiers import Free, Modifier, Norm, Scale, Shape, with_parameter
+from hepcount.model.modifiers import Modifier, Norm, Scale, Shape, with_parameter
 from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter, standard_normal
 from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
@@ -72,12 +73,14 @@ def _by_name(node: Node, noun: str, *keys: str) -> dict[str, dict[str, Node]]:
     return found
 
 
-def _read_samples(channel: str, node: Node, counts: dict[str, Array]) -> dict[str, Modified]:
-    if channel not in counts:
-        raise InputError(f"channel {channel!r} has no observation of its name; {suggest(channel, counts)}")
+def _read_samples(channel: str, node: Node, data: dict[str, Node]) -> dict[str, Modified]:
+    if channel not in data:
+        raise InputError(f"channel {channel!r} has no observation of its name; {suggest(channel, data)}")
+    if not isinstance(data[channel].value, list) or not data[channel].value:
+        data[channel].expected("a list of numbers")
     samples = {}
     for name, table in _by_name(node, "sample", "data", "modifiers").items():
-        nominal, listed = table["data"].numbers(len(counts[channel])), table["modifiers"]
+        nominal, listed = table["data"].numbers(len(data[channel].value)), table["modifiers"]
         sample = FileSample(channel, nominal, listed.where.removesuffix(", modifiers"))
         uses: dict[tuple[str, str], ModifierUse] = {}
         if not isinstance(listed.value, list) or not all(map(_is_plainly_right, listed.value)):
@@ -113,14 +116,11 @@ def _check_modifiers(listed: Node) -> None:
         table["type"].choice(MODIFIER_TYPES)
 
 
-def read_workspace(document: Any, measurement: str | None, *, has_file_limits: bool = False) -> tuple[Model, float]:
-    """The model, and the lower bound that the file gives the strength, whether or not the model has it."""
+def read_workspace(document: Any, measurement: str | None, hidden: Hidden, *, has_file_limits: bool) -> FileModel:
     top = _top_level(Node(document))
-    counts = {
-        name: entry["data"].numbers() for name, entry in _by_name(top["observations"], "observation", "data").items()
-    }
+    data = {name: entry["data"] for name, entry in _by_name(top["observations"], "observation", "data").items()}
     channels = {
-        name: _read_samples(name, entry["samples"], counts)
+        name: _read_samples(name, entry["samples"], data)
         for name, entry in _by_name(top["channels"], "channel", "samples").items()
     }
     uses: defaultdict[str, list[ModifierUse]] = defaultdict(list)
@@ -133,15 +133,21 @@ def read_workspace(document: Any, measurement: str | None, *, has_file_limits: b
     chosen = _parameters_of_interest(poi, uses, parameters)
     strength = None if chosen else poi.value
     stated = _stated_strength(settings.get(poi.value, {}) if chosen is None else {})
+    modifiers = _ModifierMaker(parameters, strength)
     # Published files keep the observations of validation regions that their model leaves out.
-    counts = {name: counts[name] for name in channels}
-    observed, modifiers = mark_asimov(counts, counts), _ModifierMaker(parameters, strength)
+    counts = {
+        name: data[name].numbers()
+        for name, samples in channels.items()
+        if not hidden.covers(name, any(modifiers.is_signal(one) and one.nominal.any() for one in samples.values()))
+    }
+    observed = mark_asimov(counts, counts)
     model = Model(
-        [_channel(name, observed[name], samples, modifiers) for name, samples in channels.items()],
-        strengths=with_parameter(Free(DEFAULT_STRENGTH), stated) if has_file_limits else None,
+        [_channel(name, observed.get(name), samples, modifiers) for name, samples in channels.items()],
+        strengths=strength_of_file(stated, has_file_limits),
         poi=chosen,
     )
-    return with_warnings(model, _dropped_errors(uses, settings)), stated.lower
+    name = strength if strength in uses else ""
+    return FileModel(with_warnings(model, _dropped_errors(uses, settings)), stated.lower, name or "")
 
 
 def _top_level(document: Node) -> dict[str, Node]:
@@ -174,8 +180,6 @@ def _read_measurement(
     poi = config["poi"].value and config["poi"].text()  # pyhf writes "" for none
     if not isinstance(poi, str):
         config["poi"].expected("a name in quotes")
-    if (fixed := settings.get(poi, {}).get("fixed")) is not None and fixed.flag():
-        fixed.fail("the parameter of interest is fixed, so there is nothing to measure; set it to false")
     for unused in settings:
         # HistFactory writes the settings of lumi whether or not a sample has it.
         if unused not in uses and unused not in ("lumi", poi):
@@ -197,9 +201,9 @@ def _parameters_of_interest(
         return None
     if poi.value in uses and uses[modifier][0].kind == "normfactor":
         return None
-    floating = [one.name for part in parameters[modifier].values() for one in part if one and not one.fixed]
-    if not (names := [name for name in dict.fromkeys(floating) if poi.value in (modifier, name)]):
-        poi.fail(f"{poi.value!r} is no parameter that can vary; {suggest(poi.value, floating)}")
+    known = [one.name for part in parameters[modifier].values() for one in part if one]
+    if not (names := [name for name in dict.fromkeys(known) if poi.value in (modifier, name)]):
+        poi.fail(f"{poi.value!r} is no parameter; {suggest(poi.value, known)}")
     return names
 
 
@@ -218,7 +222,6 @@ def _stated_strength(settings: _Settings) -> Parameter:
 
 def _parameters(name: str, uses: list[ModifierUse], settings: _Settings) -> _Parameters:
     first, kind = uses[0], uses[0].kind
-    size = len(first.sample.nominal)
     by_channel: defaultdict[str, list[ModifierUse]] = defaultdict(list)
     for use in uses:
         by_channel[use.sample.channel].append(use)
@@ -226,12 +229,11 @@ def _parameters(name: str, uses: list[ModifierUse], settings: _Settings) -> _Par
             use.data.fail(f"this {use.kind} has the name of a {kind}; only normsys and histosys can share one")
         if kind == "shapesys" and use is not first:
             use.data.fail("a shapesys belongs to one sample, but another has one of this name; rename it")
-        if kind == "shapefactor" and len(use.sample.nominal) != size:
-            use.data.fail(f"this shapefactor has {size} bins in channel {first.sample.channel!r}; rename one")
     if kind == "lumi" and not {"auxdata", "sigmas"} <= settings.keys():
         first.data.fail(f"the measurement must give auxdata and sigmas for {first.name!r}")
     if kind not in _PER_BIN_ERRORS:
-        size, group = (size, name) if kind in PER_BIN else (1, "")
+        # Channels share the parameters of a shapefactor by the numbers of their bins.
+        size, group = (max(len(use.sample.nominal) for use in uses), name) if kind in PER_BIN else (1, "")
         return dict.fromkeys(by_channel, make_parameters(name, kind, np.zeros(size), settings, group))
     # A staterror of one name in several channels runs through their bins, in the order of their names.
     errors = {channel: _relative_errors(by_channel[channel]) for channel in sorted(by_channel)}
@@ -299,7 +301,8 @@ class _ModifierMaker:
     def _modifier(self, use: ModifierUse) -> Modifier:
         parameters = self._parameters[use.name][use.sample.channel]
         if use.kind not in ("normsys", "histosys") or (pull := parameters[0]) is None:
-            return Scale(parameters if use.kind in PER_BIN else parameters * len(use.sample.nominal))
+            size = len(use.sample.nominal)
+            return Scale(parameters[:size] if use.kind in PER_BIN else parameters * size)
         made = _norm(use, pull.name) if use.kind == "normsys" else _shape(use, pull.name)
         if use.name not in self._is_standard:
             self._is_standard[use.name] = pull == standard_normal(pull.name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from hepcount._util.checks import suggest
@@ -13,6 +14,7 @@ from hepcount.io.spreadsheet.grid import Sheet
 from hepcount.io.spreadsheet.headings import Heading, Role, generic_role, is_side, read_heading
 
 _RANGE = re.compile(r"[\[(]?[0-9.]+ ?[-\u2013,] ?([0-9.]+|inf)[\])]?|[<>≥≤]=? ?[0-9.]+|[0-9]+\+")
+_MAGNIFIED = re.compile(r"(?<![^\W_])x ?\d|(\u00d7|\*|\\times|\(X|(?i:times|scaled by))[ $]*\d|\d ?[x\u00d7](?![^\W_])")
 _NAME = re.compile(r"[0-9]* ?[^\W\d_][\w -]*|[0-9.]+ ?[-\u2013] ?[0-9.]+")
 
 
@@ -49,6 +51,7 @@ def read_columns(sheet: Sheet) -> SheetColumns:
         for title, *cells in zip(sheet.header, *sheet.rows, strict=True)
         if title.text or any(cell.text for cell in cells)
     ]
+    _find_edges(columns)
     _find_labels(columns)
     for column in columns:
         _check_column(column, columns, sheet.separator)
@@ -73,7 +76,35 @@ def read_columns(sheet: Sheet) -> SheetColumns:
     if not signals:
         columns[0].title.fail("no column has 'signal' in its name; write 'signal ggH', or add an empty one for none")
     _check_last_error(backgrounds)
+    _check_overlaps(backgrounds)
+    _check_overlaps(signals)
     return SheetColumns(labels, data[0], signals, backgrounds)
+
+
+def _find_edges(columns: list[SheetColumn]) -> None:
+    """Bin edges: each row starts where the last ended, or they are HEPData's leading "x LOW" and "x HIGH"."""
+    for position, (low, high) in enumerate(pairwise(columns)):
+        if {low.role, high.role} - {Role.BACKGROUND, Role.LABEL} or low.heading.words[:-1] != high.heading.words[:-1]:
+            continue
+        starts, ends = ([cell.text for cell in column.cells] for column in (low, high))
+        is_chain = len(starts) > 1 and starts[1:] == ends[:-1] and starts != ends
+        is_leading = all(column.role in (Role.LABEL, Role.BACKGROUND) for column in columns[:position])
+        is_hepdata = is_leading and low.title.text.endswith("LOW") and high.title.text.endswith("HIGH")
+        if is_hepdata or (is_chain and low.heading.words[-1:] in (("low",), ("lo",), ("lower",), ("min",))):
+            centres = [one for one in columns[:position][-1:] if one.heading.words == low.heading.words[:-1]]
+            for column in (*centres, low, high):
+                column.heading = column.heading._replace(role=Role.LABEL)
+
+
+def _check_overlaps(columns: list[SheetColumn]) -> None:
+    """The yields before and after a fit are two estimates of the same events."""
+    for first, second in combinations(columns, 2):
+        one, other = first.heading, second.heading
+        if one.stage != other.stage and (one.without_stage == other.without_stage or (one.is_whole and other.is_whole)):
+            second.title.fail(
+                f"{first.title.text!r} and {second.title.text!r} seem to be the same events before and after a fit; "
+                "keep the yields of one stage, and remove the others"
+            )
 
 
 def _find_labels(columns: list[SheetColumn]) -> None:
@@ -133,6 +164,8 @@ def _check_column(column: SheetColumn, columns: list[SheetColumn], separator: st
         title.fail(f"{name!r} seems to be a factor; multiply the yields by it and remove it, or rename the process")
     if column.role is Role.ERROR:
         return
+    if _MAGNIFIED.search(name):
+        title.fail(f"{name!r} seems to be scaled for display; give the expected events, under a name with no factor")
     if column.role is Role.SIGNAL and column.heading.names_a_background:
         title.fail(f"{name!r} could be a signal or a background; leave one of the two words out")
     for other in columns:

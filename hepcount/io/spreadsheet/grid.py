@@ -22,6 +22,12 @@ _SEPARATORS = ("\t", ";", ",", "|", "&", "  ", " ")
 #: The header is looked for within this many characters, and so many rows.
 _HEAD_CHARACTERS, _HEAD_ROWS = 200_000, 200
 _RULE = re.compile(r"[-=_:+ ]{3,}|\\(hline|toprule|midrule|bottomrule)|```\w*")
+#: What stands around the cells of a LaTeX row: a comment, rules before it, and its end with all that follows.
+_LATEX_FRAME = re.compile(r"^\s*%.*|^(\s*\\(hline|\w+rule|noalign\{.*?\}))+|\\\\[^&%]*(%.*)?$|^\s*\\(begin|end)\{.*")
+#: Names that start like a comment: "#2", and ROOT's spelling of Greek letters, as in "#gamma+jets".
+_NAME_WITH_HASH = re.compile(
+    r"#(\d+$|(gamma|tau|mu|nu|pi|rho|phi|psi|eta|chi|omega|lambda|upsilon|bar|ell)(?![a-z]))", re.I
+)
 _UNIT = re.compile(r"[(\[]?(events?|evts|counts?|-|)[)\]]?", re.IGNORECASE)
 _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _END = "\0"  # no text that is read has it
@@ -119,6 +125,8 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     if separator in ("|", "&", "  ", " "):
         pattern = r"(?<!\\)" + re.escape(separator) if separator.strip() else rf"\s{{{len(separator)},}}"
         for number, line in enumerate(text.split("\n"), start=1):
+            if separator == "&":
+                line = _LATEX_FRAME.sub("", line)
             yield number, re.split(pattern, line.strip().removeprefix("|").removesuffix("|").removesuffix("\\\\"))
         return
     reader, start = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=separator, skipinitialspace=True), 1
@@ -141,9 +149,13 @@ def _is_units(row: Row) -> bool:
 def _without_remarks(header: Row, rows: list[Row]) -> list[Row]:
     """Leave out comments, units, repeats of the header, and lines with one cell of text, such as footnotes."""
     kept, skipped = [], []
+    # Where the data's own row is "# observed" or the like, the sign stands for "number of".
+    data_rows = [row[0].text for row in rows if read_heading(row[0].text).role is Role.DATA]
+    hash_is_word = bool(data_rows) and all(text.startswith("#") for text in data_rows)
     for row in rows:
         first = next(cell for cell in row if cell.text)
-        is_comment = first.text.startswith("#") and not any(is_entry(cell.text) for cell in row[1:])
+        is_name = (hash_is_word or _NAME_WITH_HASH.match(first.text)) and any(is_entry(cell.text) for cell in row[1:])
+        is_comment = first.text.startswith("%") or (first.text.startswith("#") and not is_name)
         is_units = row is rows[0] and _is_units(row)
         if is_comment or is_units or [cell.text for cell in row] == [cell.text for cell in header]:
             continue

@@ -36,6 +36,8 @@ _SIGNAL = r"(signals?|sig)"
 _BACKGROUND = r"(backgrounds?|bkgs?|bkgd|bgd|bg|b)"
 _WHOLE_BACKGROUND = rf"({_BACKGROUND}|sm|mc|exp|expected|expectation|pred|predicted|prediction|fitted|est|estimated)"
 _TOTAL = r"(totals?|tot|sum)"
+_PART_OF_ANOTHER = re.compile(r"\W*(of[ _]which|thereof|including|incl\.)", re.IGNORECASE)
+_STAGES = {"before": r"pre ?-? ?fit|before fit|mc exp(ected)?", "after": r"post ?-? ?fit|after fit|fitted"}
 #: Tried in turn on the heading's words, joined by spaces.
 _ROLES = [
     (re.compile(pattern), role)
@@ -46,7 +48,7 @@ _ROLES = [
             Role.REMARK,
         ),
         (rf"(data|obs|observed) (- |minus )?{_WHOLE_BACKGROUND}", Role.REMARK),
-        (r"p( 0)?|cls|c ls|z (score|a|bi)|excess|residual", Role.REMARK),
+        (r"(local |global )?p( s)?( 0| b| values?)?|cls|c ls|z (score|a|bi|0|obs|exp)|excess|residual", Role.REMARK),
         (
             r"(.* )?(eff|efficiency|acceptance|lumi|luminosity|weight|scale|factor|exposure|xsec|section)( .*)?",
             Role.FACTOR,
@@ -55,6 +57,7 @@ _ROLES = [
             r"((signal|control|search) )?(regions?|channels?|bins?|categor(y|ies))( (name|label|id|index|\d+))?",
             Role.LABEL,
         ),
+        (r"(bin )?(mass|cent(re|er)|p ?t|met|h ?t|energy)( cent(re|er))?( [mgt]e ?v)?", Role.LABEL),
         (r"name|label|sr|selection|id|index|year|era|period|process|sample|unnamed \d+", Role.LABEL),
         (r"(total )?(n?data|n?obs|observed|observations?)( (data|obs|observed|counts?|\d+))*|counts?", Role.DATA),
         (rf"s|nsig|(.* )?{_SIGNAL}( .*)?", Role.SIGNAL),
@@ -87,6 +90,21 @@ class Heading(NamedTuple):
         return self._is(r"(bin|.* edge)( .*)?|edges?|low|high|from|to|(.* )?(min|max|range|ge ?v|te ?v)")
 
     @property
+    def stage(self) -> str:
+        """Whether it says that it is "before" or "after" a fit."""
+        return next((stage for stage, pattern in _STAGES.items() if self._is(rf"(.* )?({pattern})( .*)?")), "")
+
+    @property
+    def without_stage(self) -> str:
+        return " ".join(re.sub("|".join(_STAGES.values()), "", " ".join(self.words)).split())
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it stands for all of the background or the signal, at whatever stage."""
+        rest = self._replace(words=tuple(self.without_stage.split()))
+        return not rest.words or rest.is_total or rest.is_generic
+
+    @property
     def names_a_background(self) -> bool:
         return self._is(rf"(.* )?{_BACKGROUND}( .*)?") and "b" not in self.words
 
@@ -96,6 +114,8 @@ class Heading(NamedTuple):
 
 def read_heading(text: str) -> Heading:
     words = split_words(text)
+    if _PART_OF_ANOTHER.match(text):
+        return Heading(Role.REMARK, words)
     marks = {mark for mark, pattern in _SOURCES.items() if any(map(pattern.fullmatch, words))}
     rest = [word for word in words if not any(kind.fullmatch(word) for kind in (_ERROR_WORDS, *_SOURCES.values()))]
     # "ttbar ± error" heads cells that hold both.

@@ -17,26 +17,33 @@ from hepcount.io.spreadsheet.columns import SheetColumn, read_columns
 from hepcount.io.spreadsheet.grid import read_sheet
 from hepcount.io.spreadsheet.yields import SheetProcess, SheetYield, read_yields, total_rows, without_total
 from hepcount.model.channel import Channel
+from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Norm, Shape
 from hepcount.model.sample import Asimov, Sample
 
+#: In standard deviations; a true model has such a deficit about once in a thousand times.
+_DOUBTFUL_DEFICIT = 3.0
 _BLINDED = re.compile(r"[(\[]?(blind(ed)?|masked|hidden|tbd|n/?a|nan|x+|\?+|)[)\]]?", re.IGNORECASE)
 
 
-def read_spreadsheet(text: str) -> Model:
+def read_spreadsheet(text: str, hidden: Hidden) -> Model:
     sheet = read_sheet(text)
     columns = read_columns(sheet)
-    numeric = [columns.data, *columns.signals, *columns.backgrounds]
+    # How the counts are written may tell what a comma means, unless some of them are hidden.
+    numeric = [*([] if hidden else [columns.data]), *columns.signals, *columns.backgrounds]
     cells = [cell for column in numeric for cell in column.cells]
     cells += [cell for column in numeric for error in column.errors for cell in error.cells]
     numbers = NumberReader(cells, sheet.separator)
-    counts = [_read_count(cell, numbers) for cell in columns.data.cells]
     signals, backgrounds = (
         [SheetProcess(column, read_yields(column, numbers)) for column in group]
         for group in (columns.signals, columns.backgrounds)
     )
     labels = _row_labels(columns.labels, columns.data)
+    counts = [
+        None if hidden.covers(label.text, any(one.yields[row].value for one in signals)) else _read_count(cell, numbers)
+        for row, (label, cell) in enumerate(zip(labels, columns.data.cells, strict=True))
+    ]
     totals = total_rows(labels, [counts, *(process.yields for process in (*signals, *backgrounds))])
     rows = [row for row in range(len(labels)) if row not in totals]
     labels, counts = [labels[row] for row in rows], [counts[row] for row in rows]
@@ -44,6 +51,7 @@ def read_spreadsheet(text: str) -> Model:
     backgrounds = without_total([process.select(rows) for process in backgrounds], signals)
     _check_labels(labels)
     _warn_of_assumptions(signals, backgrounds, len(rows))
+    _warn_of_too_much_background(counts, backgrounds)
     seen = {label.text: count.value for label, count in zip(labels, counts, strict=True) if count is not None}
     observed = mark_asimov(seen, {name: np.array(count) for name, count in seen.items()})
     return Model(
@@ -112,6 +120,21 @@ def _warn_of_assumptions(signals: Sequence[SheetProcess], backgrounds: Sequence[
             "independent-systematics",
             f"the systematic errors of {_names(systematic)} are taken as independent from row to row; "
             "give them a column with 'correlated' or 'uncorrelated' in its heading",
+        )
+
+
+def _warn_of_too_much_background(counts: Sequence[SheetYield | None], backgrounds: Sequence[SheetProcess]) -> None:
+    """No list of headings is complete, but a column that is no background, or counts twice, shows against the data."""
+    rows = [row for row, count in enumerate(counts) if count is not None]
+    seen = sum(count.value for count in counts if count is not None)
+    parts = {process.name: sum(process.yields[row].value for row in rows) for process in backgrounds}
+    total, variance = sum(parts.values()), sum(one.yields[row].std ** 2 for one in backgrounds for row in rows)
+    if len(parts) > 1 and seen >= 0 and total - seen > _DOUBTFUL_DEFICIT * math.sqrt(max(total, 0) + variance):
+        terms = " + ".join(f"{value:.4g} ({name})" for name, value in parts.items())
+        warn(
+            "doubtful-sum",
+            f"the backgrounds add up to {terms:.300} = {total:.4g}, far above the {seen:g} events that are seen; "
+            "remove any column that is no background, or that overlaps another",
         )
 
 

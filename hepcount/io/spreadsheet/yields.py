@@ -206,12 +206,24 @@ def without_total(processes: list[SheetProcess], signals: Sequence[SheetProcess]
             if total.has_errors and not any(part.has_errors for part in parts):
                 total.column.title.fail(f"{total.name!r} includes the signal; give the error of the background alone")
             kept.remove(total)
+        elif strays := _strays(total, parts):
+            strays[0].column.title.fail(
+                f"{strays[0].name!r} is no part of {total.name!r}, but would be added as a background; remove it, or "
+                "say what it is, as in 'significance'"
+            )
         elif heading.is_total or not _is_far_less(total, parts):
             total.column.title.fail(
                 f"{total.name!r} is not the sum of {', '.join(repr(part.name) for part in parts):.200}; correct or "
                 "remove it, or give it the name of its process"
             )
     return kept
+
+
+def _strays(total: SheetProcess, parts: Sequence[SheetProcess]) -> list[SheetProcess]:
+    """The columns without which the others add up to the total, and a lone "Z", which may be a significance."""
+    if len(parts) == 1:
+        return [part for part in parts if part.column.heading.words == ("z",) and not part.has_errors]
+    return [part for part in parts if _is_sum(total, [other for other in parts if other is not part])]
 
 
 def _excesses(total: SheetProcess, parts: Sequence[SheetProcess]) -> list[tuple[float, float]]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from types import EllipsisType
 from typing import NamedTuple, TypeAlias
 
@@ -20,7 +21,15 @@ from hepcount.histograms.binned import (
     is_histogram,
     read_padded,
 )
-from hepcount.model.categories.variations import Systematic, Variations, read_systematics, side_of, symmetrised
+from hepcount.model.categories.variations import (
+    Sets,
+    Systematic,
+    Variations,
+    read_systematics,
+    shapes_of_set,
+    side_of,
+    symmetrised,
+)
 from hepcount.model.modifiers import Modifier, Shape
 from hepcount.model.patterns import Patterns, select, select_processes
 from hepcount.model.sample import Sample
@@ -39,7 +48,7 @@ _MOST_EXPECTED_FOR_NONE = 3.0
 class AxisKeys(NamedTuple):
     """The name or position of each category axis."""
 
-    region: str | int | None
+    region: Labels | None
     process: str | int
     variation: str | int | None
 
@@ -55,9 +64,10 @@ class CategoryOptions:
     modifiers: ModifiersByPattern
     variations: Variations | None
     blind: Patterns | bool
+    sets: Sets | None = None
 
 
-class Region(NamedTuple):
+class CategoryRegion(NamedTuple):
     name: str
     #: None if the region is blinded.
     observed: Binned | None
@@ -66,71 +76,94 @@ class Region(NamedTuple):
 
 
 class _CategoryTable:
-    """The histogram, looked up by (region, process, variation)."""
+    """The histogram, looked up by (region, process, variation). The data of blind regions are not in it."""
 
-    def __init__(self, h: HistogramLike | Binned, wanted: AxisKeys) -> None:
+    def __init__(self, h: HistogramLike | Binned, wanted: AxisKeys, options: CategoryOptions) -> None:
         if not (is_histogram(h) or isinstance(h, Binned)):
             raise InputError(f"from_categories needs a histogram with category axes, not {h!r:.80}")
-        self._whole = h if isinstance(h, Binned) else read_padded(h, "the histogram")
-        self._axes = self._whole.axes or ()
+        whole = h if isinstance(h, Binned) else read_padded(h, "the histogram")
+        self._axes = whole.axes or ()
         region, process, variation = wanted
         if variation is None:
             variation = next((name for name in _names(self._axes) if name in ("variation", "systematic")), None)
-        self._positions = [
-            None if key is None else _find_axis(self._axes, key, role)
-            for key, role in zip((region, process, variation), _ROLES, strict=True)
-        ]
-        #: The axes that are the channels' bins.
-        self.rest = {i: axis for i, axis in enumerate(self._axes) if i not in self._positions}
-        used = [position for position in self._positions if position is not None]
-        if len(set(used)) < len(used):
+        keys = [(key, "region") for key in (region if isinstance(region, list | tuple) else [region])]
+        keys += [(process, "process"), (variation, "variation")]
+        used = [(_find_axis(self._axes, key, role), role) for key, role in keys if key is not None]
+        roles = dict(used)
+        if len(roles) < len(used):
             raise InputError("region, process and variation must be different axes")
-        self.labels = [None if position is None else self._axes[position].labels for position in self._positions]
-        self._slots = [{label: i + 1 for i, label in enumerate(labels or ())} for labels in self.labels]
-        for position, role, labels, slots in zip(self._positions, _ROLES, self.labels, self._slots, strict=True):
-            if len(slots) < len(labels or ()):
-                raise InputError(f"the {role} axis has one label on several bins; give each its own")
-            if position is not None and self._whole.values.take(-1, axis=position).any():
+        #: The axes that are the channels' bins.
+        self.rest = {i: axis for i, axis in enumerate(self._axes) if i not in roles}
+        check_bin_count(math.prod(map(len, self.rest.values())), "each region of the histogram")
+        self._slots = [self._slots_of([i for i in roles if roles[i] == role], role) for role in _ROLES]
+        self.regions, self.processes = list(self._slots[0]), list(self._slots[1])
+        self.variations = list(self._slots[2]) if variation is not None else None
+        self.blind = self.regions if options.blind is True else select(options.blind or (), self.regions, "region")
+        self._whole = drop_invented_variances(self._without_blind_data(whole, str(options.data)))
+        for position, role in roles.items():
+            if self._whole.values.take(-1, axis=position).any():
                 warn("flow-entries", f"entries outside the categories of the {role} axis are left out")
+        if list(roles.values()).count("region") > 1:  # not every combination of labels is a region
+            self.regions = [
+                name for name in self.regions if self._whole.values[self._index(self._slots[0][name])].any()
+            ]
 
-    def select(self, *key: str) -> Binned:
-        index: list[slice | int | EllipsisType] = [slice(None)] * len(self._axes)
-        for position, slots, label in zip(self._positions, self._slots, key, strict=True):
-            if position is not None:
-                index[position] = slots[label]
-        values, variances, where = self._whole.values, self._whole.variances, (*index, ...)
-        axes = tuple(self.rest.values())
-        check_bin_count(math.prod(map(len, axes)), "each region of the histogram")
+    def select(self, region: str, process: str, variation: str) -> Binned:
+        regions, processes, variations = self._slots
+        where = self._index(regions[region] | processes[process] | variations.get(variation, {}))
+        values, variances, axes = self._whole.values, self._whole.variances, tuple(self.rest.values())
         return drop_invented_variances(
             Binned(values[where], None if variances is None else variances[where], axes or None, not axes)
         )
 
+    def _slots_of(self, positions: list[int], role: str) -> dict[str, dict[int, int]]:
+        """For each name, its slot on each of these axes. The labels of several are joined, as in "2018_SR"."""
+        found: dict[str, dict[int, int]] = {}
+        for labelled in product(*(enumerate(self._axes[i].labels, start=1) for i in positions)):
+            name = "_".join(label for _, label in labelled) if positions else "all"
+            if name in found:
+                raise InputError(f"the {role} axis has one label on several bins, {name!r}; give each its own")
+            found[name] = {i: slot for i, (slot, _) in zip(positions, labelled, strict=True)}
+        return found
 
-def split_categories(h: HistogramLike | Binned, axes: AxisKeys, options: CategoryOptions) -> Iterator[Region]:
+    def _index(self, slots: Mapping[int, int]) -> tuple[slice | int | EllipsisType, ...]:
+        return (*(slots.get(i, slice(None)) for i in range(len(self._axes))), ...)
+
+    def _without_blind_data(self, whole: Binned, data: str) -> Binned:
+        if not self.blind or data not in self.processes:
+            return whole
+        values, variances = whole.values.copy(), None if whole.variances is None else whole.variances.copy()
+        # With every region blind, so are the data that belong to none.
+        for slots in [{}] if self.blind == self.regions else map(self._slots[0].__getitem__, self.blind):
+            for contents in [values] if variances is None else [values, variances]:
+                contents[self._index(slots | self._slots[1][data])] = 0
+        return replace(whole, values=values, variances=variances)
+
+
+def split_categories(h: HistogramLike | Binned, axes: AxisKeys, options: CategoryOptions) -> Iterator[CategoryRegion]:
     """The data, signals and backgrounds of each region."""
-    table = _CategoryTable(h, axes)
-    region_labels, processes, variations = table.labels
-    regions, data, nominal = (
-        ["all"] if region_labels is None else region_labels,
-        str(options.data),
-        str(options.nominal),
-    )
-    blind = regions if options.blind is True else select(options.blind or (), regions, "region")
-    if len(blind) < len(regions) and data not in (processes or ()):
-        raise InputError(f"unknown process {data!r}; {suggest(data, processes or ())}. With no data, pass blind=True")
-    signals, backgrounds = _roles(processes or [], options)
-    modifiers = _modifiers_by_place(options.modifiers, [(r, p) for r in regions for p in (*signals, *backgrounds)])
+    table = _CategoryTable(h, axes, options)
+    regions, processes, variations, blind = table.regions, table.processes, table.variations, table.blind
+    data, nominal = str(options.data), str(options.nominal)
+    if not set(regions) <= set(blind) and data not in processes:
+        raise InputError(f"unknown process {data!r}; {suggest(data, processes)}. With no data, pass blind=True")
+    signals, backgrounds = _roles(processes, options)
+    places = list(product(regions, [*signals, *backgrounds]))
+    modifiers = _modifiers_by_place(options.modifiers, places)
     if variations is None:
         _refuse_variations_as_bins(table.rest, nominal)
-        if options.variations:
-            raise InputError("variations= needs a variation axis; pass its name or position as variation=")
-    systematics = [] if variations is None else read_systematics(variations, nominal, options.variations)
+        if options.variations or options.sets:
+            option = "variations=" if options.variations else "sets="
+            raise InputError(f"{option} needs a variation axis; pass its name or position as variation=")
+    systematics, sets = read_systematics(variations or [nominal], nominal, options.variations, options.sets)
+    set_shapes = [shapes_of_set(one, places, table.select, nominal) for one in sets]
 
     def samples(region: str, names: list[str]) -> dict[str, Sample]:
         found = {}
         for process in names:
             central = table.select(region, process, nominal)
             shapes = [shape for one in systematics if (shape := _shape(table, region, process, central, one))]
+            shapes += [shape for by_place in set_shapes for shape in by_place.get((region, process), ())]
             if central.has_entries or shapes:
                 found[process] = Sample(central, *shapes, *modifiers.get((region, process), ()))
         return found
@@ -145,7 +178,7 @@ def split_categories(h: HistogramLike | Binned, axes: AxisKeys, options: Categor
         found = samples(region, backgrounds) or {
             process: Sample(table.select(region, process, nominal)) for process in backgrounds[:1]
         }
-        yield Region(region, observed, samples(region, signals), found)
+        yield CategoryRegion(region, observed, samples(region, signals), found)
 
 
 def _roles(processes: list[str], options: CategoryOptions) -> tuple[list[str], list[str]]:
