@@ -1,19 +1,23 @@
 """Figures of hepcount's results, in the styles of mplhep.
 
 Each function takes a record and, optionally, the axes to draw on. It returns a `Drawing` and leaves
-matplotlib's settings as they were. All of them take these keywords:
+matplotlib's settings as they were. A record's ``plot()`` calls the function that is named after it: `yields` for
+`Yields`, `cls_scan` for a `CLsLimit`, `likelihood_scan` for a `Profile`, and `density` for a distribution.
+
+All of them take these keywords:
 
 style
     "ROOT" (the default), "ATLAS", "CMS", "LHCb" or "ALICE".
 experiment, status
     Texts such as "CMS" and "Preliminary". A style alone prints neither.
 luminosity, energy
-    Numbers in inverse femtobarn and TeV, or texts with their own units.
+    Numbers in inverse femtobarn and TeV, or texts with their own units. Where each channel has a panel,
+    the luminosity may be a mapping from patterns of channels.
 labels
     What to print for the names of parameters, channels, processes and methods, with LaTeX between
     dollar signs. A name without a label is printed as it stands.
-warnings
-    True prints the record's warnings on the figure.
+notes, warnings
+    True prints remarks, such as "The 20 largest of 130", or the record's warnings too, inside the frame.
 """
 
 from hepcount.plot._frame.canvas import Drawing

@@ -86,6 +86,7 @@ def cls_scan(
     look, parameter = Look.from_options(options, limit), limit.parameter
     scan, alpha = limit.scan(), 1 - limit.cl
     seen, in_band = np.isfinite(scan.observed), np.isfinite(scan.expected).all(axis=0)
+    reach = scan.mu[seen | in_band].max()
 
     def below(value: float) -> str:
         return f"{look.name(parameter)} < {number_text(value)} {look.units.get(parameter, '')}".strip()
@@ -97,11 +98,19 @@ def cls_scan(
         threshold = panel.axhline(alpha, color=THEORY, linewidth=1.2 * mpl.rcParams["patch.linewidth"])
         entries.append((canvas.keep("threshold", threshold), f"{format_level(limit.cl)} CL"))
         if observed:
-            curve = draw_observed(panel, scan.mu[seen], scan.observed[seen], scan.observed_error[seen])
+            points = np.array([scan.mu, scan.observed, scan.observed_error])[:, seen]
+            if np.isfinite(limit.observed):
+                # The limit lies between the points of the scan, and may lie beyond them.
+                points = np.insert(
+                    points, np.searchsorted(points[0], limit.observed), (limit.observed, alpha, 0), axis=1
+                )
+                reach = max(reach, 1.1 * limit.observed)
+                panel.plot([limit.observed] * 2, [alpha / 100, alpha], ":", color="black")
+            curve = draw_observed(panel, *points)
             (crossing,) = panel.plot(limit.observed, alpha, "o", color="black", zorder=4)
             canvas.keep_all({"observed": curve, "limit": crossing})
             entries.insert(0, (curve.lines[0], f"{look.observed}: {below(limit.observed)}"))
-        panel.set(xlim=(0, scan.mu[seen | in_band].max()), xlabel=look.axis(parameter), ylabel=CLS)
+        panel.set(xlim=(0, reach), xlabel=look.axis(parameter), ylabel=CLS)
         panel.set_ylim(alpha / 50 if log else 0, 1.0)
         if log:
             make_logarithmic(panel, "y", 1.0)

@@ -87,7 +87,9 @@ def pulls(
     rows = allowed[chosen]
     rows = rows[np.argsort(~pulls.constrained[rows], kind="stable")]
     names, is_pull = [pulls.names[i] for i in rows], pulls.constrained[rows]
-    labels = [look.name(name) + " (value)" * (not pulled) for name, pulled in zip(names, is_pull, strict=True)]
+    labels = [
+        look.name(name) if pulled else f"{look.name(name)} (value)" for name, pulled in zip(names, is_pull, strict=True)
+    ]
     fits = [
         _PullSeries("bayesian", "posterior", pulls.posterior_mean[rows], pulls.posterior_std[rows]),
         _PullSeries("frequentist", "profile", pulls.profile_best[rows], pulls.profile_error[rows]),
@@ -115,7 +117,7 @@ def draw_pulls(
         ax.fill_betweenx(edges, -sigmas, sigmas, where=covered.tolist(), color=grey, linewidth=0)
     ax.plot(np.where(covered, 0, np.nan), edges, color=GUIDE, linewidth=0.8 * mpl.rcParams["patch.linewidth"])
     for approach, key, values, errors in fits:
-        shift = APART[approach] * (len(fits) > 1)
+        shift = APART[approach] if len(fits) > 1 else 0.0
         points = draw_points(ax, values[is_pull], y[is_pull] + shift, errors[is_pull], approach)
         entries.append((canvas.keep(key, points), _LABELS[approach]))
         ends = (np.abs(values) + errors)[is_pull]
@@ -167,7 +169,7 @@ def impacts(
     top
         The most rows; a note says so if there are more.
     groups
-        Draws the total uncertainty and each group's part in it instead.
+        Draws the total uncertainty, its statistical part and each group's part instead.
     pulls
         False leaves out the panel of pulls.
     include, exclude
@@ -178,8 +180,9 @@ def impacts(
     Returns
     -------
     Drawing
-        With "posterior", "up", "down", "prefit_up" and "prefit_down"; the panel of pulls is "pulls/axes", with
-        "posterior_pull" and "profile_pull". With `groups`, only "posterior" and "profile".
+        With "posterior", "up", "down", "prefit_up", "prefit_down" and "at_boundary"; the panel of pulls is
+        "pulls/axes", with "posterior_pull" and "profile_pull".
+        With `groups`, only "posterior" and "profile".
     """
     expect(impacts, "groups", "the record of fitter.impacts()")
     look, every = Look.from_options(options, impacts), list(impacts.groups if groups else impacts.parameters)
@@ -187,7 +190,7 @@ def impacts(
     # The record lists the largest first.
     chosen, notes = largest(-allowed, top, "largest")
     names = [every[i] for i in allowed[chosen]]
-    labels = ["Total"] * groups + [look.name(name) for name in names]
+    labels = [*(_totals(impacts) if groups else ()), *map(look.name, names)]
     found = [] if groups else [impacts.parameters[name] for name in names]
     has_pulls = pulls and not np.isnan([_column(found, "pull"), _column(found, "posterior_pull")]).all()
     if not groups and not any(one.up or one.down for one in impacts.parameters.values()):
@@ -211,6 +214,7 @@ def _column(found: Sequence[Impact], field: str) -> Array:
 
 def _draw_shifts(canvas: Canvas, ax: Axes, found: Sequence[Impact]) -> list[Entry]:
     y, entries, drawn = -np.arange(len(found)), list[Entry](), list[Array]()
+    cut_short: list[tuple[float, float]] = []
     for stage, prefix in (("Post-fit", ""), ("Pre-fit", "prefit_")):
         for side, (sign, fill, outline, thickness) in _SIDES.items():
             if np.isnan(shifts := _column(found, prefix + side)).all():
@@ -221,6 +225,10 @@ def _draw_shifts(canvas: Canvas, ax: Axes, found: Sequence[Impact]) -> list[Entr
                 bars = ax.barh(y, shifts, thickness, color=fill, linewidth=0)
             entries.append((canvas.keep(prefix + side, bars), rf"{stage} ${sign}1\sigma$"))
             drawn.append(shifts)
+            cut_short += [(shift, -i) for i, shift in enumerate(shifts) if prefix + side in found[i].at_boundary]
+    if cut_short:
+        (marks,) = ax.plot(*np.transpose(cut_short), "x", color="black", zorder=2.5)
+        entries.append((canvas.keep("at_boundary", marks), "Step ends at a bound"))
     if not np.isnan(shifts := _column(found, "posterior")).all():
         errors = _column(found, "posterior_error")
         points = canvas.keep("posterior", draw_points(ax, shifts, y, errors, "bayesian"))
@@ -243,21 +251,30 @@ def _draw_pull_panel(canvas: Canvas, main: Axes, names: Sequence[str], found: Se
     limits = main.get_ylim()
     entries = draw_pulls(canvas, ax, names, is_pull, fits)
     ax.set_ylim(limits)
-    notes = ["Numbers: values of free factors"] * (not is_pull.all())
+    notes = [] if is_pull.all() else ["Numbers: values of free factors"]
     canvas.write(ax, Overlay(entries, notes=notes, has_header=False), "pulls")
 
 
+def _totals(impacts: Impacts) -> dict[str, tuple[float, float]]:
+    """The rows above the groups: from the posterior, and from the profile likelihood."""
+    rows = {"Total": (impacts.posterior_total, impacts.profile_total)}
+    stat = impacts.posterior_stat, impacts.profile_stat
+    return rows if np.isnan(stat).all() else {**rows, "Statistical": stat}
+
+
 def _draw_groups(canvas: Canvas, ax: Axes, impacts: Impacts, names: Sequence[str]) -> list[Entry]:
-    posterior = np.array([impacts.posterior_total, *(impacts.groups[name].posterior for name in names)], dtype=float)
-    profile = np.array([impacts.profile_total, *(impacts.groups[name].profile for name in names)], dtype=float)
+    by_group = [(impacts.groups[name].posterior, impacts.groups[name].profile) for name in names]
+    posterior, profile = np.array([*_totals(impacts).values(), *by_group], dtype=float).T
     y, reach, entries = -np.arange(len(posterior)), _reach([posterior, profile]), list[Entry]()
+    is_pair = not (np.isnan(posterior).all() or np.isnan(profile).all())
     for key, label, sizes, shift, colour in (
         ("posterior", "Posterior standard deviation", posterior, APART["bayesian"], BAYESIAN),
         ("profile", "Profile likelihood, upper error", profile, APART["frequentist"], FREQUENTIST),
     ):
         if not np.isnan(sizes).all():
+            centres, thickness = (y + shift, 2 * abs(shift)) if is_pair else (y, 0.6)
             # An infinite uncertainty runs off the panel.
-            bars = ax.barh(y + shift, np.minimum(sizes, 2 * reach), 2 * abs(shift), color=colour)
+            bars = ax.barh(centres, np.minimum(sizes, 2 * reach), thickness, color=colour)
             entries.append((canvas.keep(key, bars), label))
     ax.set_xlim(0, reach)
     return entries
@@ -339,7 +356,7 @@ def correlations(
         name_rows(panel, labels, 0.9)
         name_columns(panel, list(range(count)), labels, every=True)
         panel.set_ylim(0.5 - count, 0.5)
-        panel.set_xlabel("\n".join(notes), fontsize=0.8 * size, color=GUIDE)
+        panel.set_xlabel("\n".join(notes), fontsize=0.8 * size, color=GUIDE, visible=look.shows_notes)
         source = ", ".join(filter(None, ("posterior" if is_bayesian else "profile", look.data_remark)))
         add_colour_bar(canvas, cells.pcolormesh, f"Correlation ({source})")
         canvas.write_above(panel)

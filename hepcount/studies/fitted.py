@@ -14,6 +14,7 @@ from hepcount._util.checks import check_choice
 from hepcount.bayes.inference import Draws, Inference
 from hepcount.errors import HepcountError, InputError, WarningText, emit
 from hepcount.likelihood.likelihood import Likelihood
+from hepcount.likelihood.structure import Structure
 from hepcount.model.model import Model
 from hepcount.model.parameters import Kind
 from hepcount.model.process import MC_STATISTICS
@@ -174,6 +175,20 @@ def nuisance_rows(likelihood: Likelihood) -> Array:
     return np.setdiff1d(np.flatnonzero(~parameters.fixed), of_interest).astype(int)
 
 
+def at_unit_strength(likelihood: Likelihood) -> Array:
+    """The nominal point, with every unconstrained strength at 1, also one that is fixed."""
+    x: Array = likelihood.parameters.nominal.copy()
+    for row in map(likelihood.parameters.position, likelihood.terms.strengths):
+        if (declared := likelihood.terms.declared[row]).kind == Kind.FREE:
+            x[row] = min(max(1.0, declared.lower), declared.upper)
+    return x
+
+
+def predicted_structure(likelihood: Likelihood) -> Structure:
+    """Of the yields in all channels, masked ones too."""
+    return Structure(likelihood.parameters, likelihood.predicted)
+
+
 def labels_of(likelihood: Likelihood) -> dict[str, str]:
     return {one.name: one.label for one in likelihood.parameters.members if one.label}
 
@@ -194,5 +209,5 @@ def with_unit(label: str, unit: str) -> str:
 def data_remark(is_asimov: bool, masked: tuple[str, ...]) -> str:
     """The end of a title, for data that are not simply what was seen."""
     blinded = (", ".join(masked) if len(masked) <= _MOST_NAMED else f"{len(masked)} channels") + " blinded"
-    remarks = ["Asimov data"] * is_asimov + [blinded] * bool(masked)
+    remarks = [text for text, applies in (("Asimov data", is_asimov), (blinded, masked)) if applies]
     return f" ({'; '.join(remarks)})" if remarks else ""

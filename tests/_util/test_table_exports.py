@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import hepcount as hc
-from hepcount._util.tables import Measurement, Number, Range, Table
+from hepcount._util.tables import Measurement, Number, Range, Table, format_ends
+from hepcount.distributions.interval import Interval
 
 NAMES = ["a_b 5% c&d", "$x$ #1 {y}", "~^\\ <b> |", "[0] first", "*star--", "µ→τν", "two\n\nlines", r"\input{x}"]
 MIXED = Table(
@@ -39,7 +40,7 @@ def test_a_column_has_one_format():
 
 
 def test_precisions_far_apart_are_neither_padded_nor_lost():
-    assert column(Measurement(123456.7, 350.0), Measurement(0.00123, 0.0002)) == ["123457 +- 350", "0.00123 +- 0.00020"]
+    assert column(Measurement(123456.7, 350.0), Measurement(0.00123, 0.0002)) == ["123460 +- 350", "0.00123 +- 0.00020"]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -147,3 +148,36 @@ def test_latex_compiles(tmp_path):
     assert "Missing character" not in log
     assert "Float too large" not in log
     assert r"Overfull \hbox" not in log
+
+
+def test_errors_round_whole_digits_and_small_ends_keep_theirs():
+    """By the Particle Data Group's rule, an error of 98.5 is 1.0e2."""
+    assert column(Measurement(4974.15, 98.5), Measurement(0.45, 0.12)) == ["4970 +- 100", "0.45 +- 0.12"]
+    assert column(Measurement(4974.15, 98.5), Number(12345.6)) == ["4974 +- 98", "12346"]
+    assert column(Range(1.4412, 1000.0), Range(14.4, 1000.0)) == ["[1.44, 1000]", "[14, 1000]"]
+    assert column(Range(-1000.0, -1.4412)) == ["[-1000, -1.44]"]
+    assert format_ends(Interval(lower=1.4412, upper=1000.0, cl=0.95, method="")) == "[1.44, 1000]"
+
+
+def test_a_table_for_a_paper():
+    background = {"$W_1$": hc.Sample(9, hc.Norm("a", 1.1)), "t_t": 4}
+    yields = hc.Fitter([hc.Channel(name, 15, signal=2, background=background) for name in ("SR_1", "CR")]).yields()
+    assert r"\$W\_1\$ &" in yields.to_latex()
+    options = {"labels": {"t_t": r"$t\bar{t}$ & $|V|$"}, "caption": "95% of $x_1$", "channels": "SR*", "notes": False}
+    latex = yields.to_latex(math=True, reference="tab:sr", **options)
+    for part in (r"\caption{95\% of $x_1$}\label{tab:sr}", r"process & SR\_1 \\", "$W_1$ &", r"$t\bar{t}$ \& $|V|$ &"):
+        assert part in latex
+    assert "Hessian" not in latex
+    assert r"| $t\bar{t}$ \& $\vert V\vert $ |" in yields.to_markdown(**options)
+    for bad, message in [
+        ({"channels": "VR*"}, "no channel matches"),
+        ({"labels": ["a"]}, "labels must map"),
+        ({"reference": "a}b"}, "reference must be"),
+    ]:
+        with pytest.raises(hc.InputError, match=message):
+            yields.to_latex(**bad)
+
+
+def test_a_wide_table_is_split_and_never_tiny():
+    latex = Table("Wide", ["name", *"ABCDEFGH"], [["row", *[Measurement(1234.5, 1.2)] * 8]]).latex()
+    assert (latex.count(r"\begin{table}"), r"\tiny" in latex) == (2, False)

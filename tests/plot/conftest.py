@@ -49,6 +49,7 @@ def assert_tidy():
         figure.draw_without_rendering()
         figure.set_layout_engine("none")
         words = {artist for name, artist in drawing.artists.items() if name.split("/")[-1] in _WORDS}
+        words = {artist for artist in words if artist.get_visible()}
         boxes = [(artist, artist.get_window_extent()) for artist in words]
         labels = [(text, text.get_window_extent()) for ax in drawing.axes if ax.axison for text in _labels(ax)]
         for artist, box in boxes + labels:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hepcount as hc
-from hepcount.plot._limit_scan import excluded_ranges
+from hepcount.studies.exclusion import excluded_ranges
 
 MASSES = np.arange(100.0, 1001, 100)
 PLANE = np.array([(x, y) for x in MASSES for y in np.arange(0.0, 501, 100) if y < x])
@@ -161,3 +161,39 @@ def test_bad_options(scan_of, values, options, message):
 def test_the_legend_names_the_prior_without_its_method(scan_of, legend_of):
     scan = scan_of(MASSES, MASSES, prior="reference prior (sampled; free factors stand at their best fit)")
     assert "Bayesian (reference prior)" in legend_of(scan.plot())
+
+
+def test_excluded_ranges_as_numbers(scan_of, legend_of):
+    scan = scan_of(MASSES, np.exp((MASSES - 640) / 200))
+    found = hc.load_result(scan.excluded().to_dict())
+    assert np.array([found[key][0] for key in ("observed", "expected", "expected -2 sigma")]) == pytest.approx(
+        np.array([[100, 640], [100, 680], [100, 760]])
+    )
+    assert "observed           [100 (boundary), 640]" in str(found)
+    assert scan.excluded(cross_section=2, theory=2 * np.e)["observed"][0] == pytest.approx([100, 840])
+    assert "none" in str(scan.excluded(theory=1e-3))
+    legend = legend_of(scan.plot(name="$m$ [GeV]"))
+    assert "Excluded: 100 to 640 GeV" in legend
+    assert legend[0].startswith("Observed limit")
+
+
+def test_a_contour_as_numbers_is_the_circle_that_made_it(scan_of):
+    grid = np.array([(x, y) for x in np.linspace(-2, 2, 9) for y in np.linspace(-2, 2, 9)])
+    found = scan_of(grid, np.exp((grid**2).sum(axis=1) - 1.3**2)).excluded()
+    (line,) = found["observed"]
+    assert np.hypot(*line.T) == pytest.approx(1.3, abs=0.004)  # straight lines between these points miss by 0.04
+    assert (line[0] == line[-1]).all()
+    turns = np.diff(np.unwrap(np.arctan2(*np.diff(line, axis=0).T)))
+    assert np.abs(turns).max() < 0.1
+    assert "21 of 81" in str(found)
+    assert found.to_csv().count("\nobserved,1,") == len(line)
+
+
+def test_a_steep_rise_makes_no_island_and_a_failed_hypothesis_a_gap(scan_of):
+    """A spline swings below zero next to an infinite limit, although no hypothesis is excluded."""
+    limits = np.where(PLANE[:, 0] > 750, np.inf, 1.05)
+    assert scan_of(PLANE, limits).excluded()["observed"] == ()
+    limits = np.where((PLANE == (700, 200)).all(axis=1), np.nan, np.exp((PLANE[:, 0] - 730) / 200))
+    pieces = scan_of(PLANE, limits).excluded()["observed"]
+    assert len(pieces) == 2
+    assert np.vstack(pieces)[:, 0] == pytest.approx(730)

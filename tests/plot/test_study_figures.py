@@ -58,9 +58,14 @@ def test_impacts(fitter, assert_tidy):
         assert [bar.get_width() for bar in drawing.artists[side]] == [getattr(one, side) for _, one in first]
     assert list(drawing.artists["posterior"].lines[0].get_xdata()) == [one.posterior for _, one in first]
     assert drawing.artists["note"].get_text() == "The 2 largest of 3"
+    assert not drawing.artists["note"].get_visible()
+    assert record.plot(top=2, notes=True).artists["note"].get_visible()
     assert_tidy(drawing)
     widths = [bar.get_width() for bar in record.plot(groups=True).artists["profile"]]
-    assert widths == [record.profile_total, *(group.profile for group in record.groups.values())]
+    assert widths == [record.profile_total, record.profile_stat, *(group.profile for group in record.groups.values())]
+    alone = fitter.impacts(approach="frequentist").plot(groups=True)
+    assert rows(alone.axes[0])[:2] == ["Total", "Statistical"]
+    assert [bar.get_center()[1] for bar in alone.artists["profile"]] == pytest.approx(alone.axes[0].get_yticks())
     still = replace(record, parameters={"a": Impact(up=0, down=0, posterior=0.1, posterior_error=0)})
     assert "boundary" in still.plot().artists["note"].get_text()
 
@@ -86,7 +91,7 @@ def test_cls_scan_passes_over_gaps(counting, assert_tidy):
     odd = np.arange(len(scan.mu)) % 2 == 1
     gappy = replace(scan, observed=np.where(odd, scan.observed, np.nan), expected=np.where(odd, np.nan, scan.expected))
     drawing = replace(limit, _scan=lambda: gappy, warnings=("too few toys",)).plot(log=True, warnings=True)
-    assert list(drawing.artists["observed"].lines[0].get_ydata()) == list(scan.observed[odd])
+    assert set(drawing.artists["observed"].lines[0].get_ydata()) == {*scan.observed[odd], 1 - limit.cl}
     assert len(drawing.artists["band_2sigma"].get_paths()) == 1
     assert drawing.artists["warning"].get_text() == "WARNING: too few toys"
     assert_tidy(drawing)

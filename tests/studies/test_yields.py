@@ -119,3 +119,68 @@ def test_unknown_options():
     result = hc.Fitter(hc.Channel("c", 5, signal=1)).fit()
     with pytest.raises(hc.InputError, match="did you mean 'pre-fit'"):
         result.yields("prefit")
+
+
+@pytest.fixture(scope="module")
+def years():
+    """Two years that share one shape linearly, and have their own Gammas."""
+
+    def year(name, counts, size):
+        top = size * np.array([10.0, 20.0])
+        background = {
+            "top": hc.Sample(top, hc.Shape("a", up=top * [1.1, 0.95], down=top * [0.9, 1.05])),
+            "fakes": hc.Gamma(mean=[2, 3], std=[1, 0.5]),
+        }
+        return hc.Channel(name, counts, signal=[1, 2], background=background)
+
+    return [year("16_SR", [15, 24], 1), year("17_SR", [25, 47], 2), hc.Channel("CR", 7, background={"W": 6})]
+
+
+def test_merged_yields_and_their_covariance_before_the_fit(years):
+    """The shape moves the summed bins by (3, -3), and each year's Gamma has the variances (1, 0.25)."""
+    whole = hc.Fitter(years).yields("pre-fit")
+    merged = whole.merge(channels={"SR": "*_SR"}, processes={"all": ["top", "fakes"]})
+    assert (list(merged), list(merged["SR"].backgrounds)) == (["SR", "CR"], ["all"])
+    check(merged["SR"].backgrounds["all"], [34, 66], [11, 9.5])
+    assert merged["SR"].counts.values().tolist() == [40, 71]
+    assert merged["SR"].sums["background"] == pytest.approx((100, 2.5**0.5))
+    assert merged.covariance() == pytest.approx(np.array([[11, -9, 0], [-9, 9.5, 0], [0, 0, 0]]))
+    assert whole.covariance("top", channels="*_SR") == pytest.approx(np.outer(*[[1, -1, 2, -2]] * 2))
+    everything = merged.merge(channels={"all": "*"})["all"]
+    check(everything.total, [112], [2.5])
+    assert everything.counts.values().tolist() == [118]
+    assert hc.Fitter(hc.Model(years).mask("17_SR")).yields().merge(channels={"SR": "*_SR"}).masked == ("SR",)
+    assert str(hc.load_result(merged.to_dict())) == str(merged)
+
+
+def test_merged_errors_agree_with_draws(years):
+    result = hc.Fitter(years).fit("flat", precision=0.03)
+    draws = result.draws(40_000, seed=1)
+    by_hand = [
+        nominal + change * draws["a"] + draws[f"fakes[16_SR, {i}]"] + draws[f"fakes[17_SR, {i}]"]
+        for i, (nominal, change) in enumerate([(30, 3), (60, -3)])
+    ]
+    for approach, tolerance in (("bayesian", 0.04), ("frequentist", 0.15)):
+        merged = result.yields(approach=approach).merge(channels={"SR": "*_SR"})
+        assert merged.covariance(channels="SR") == pytest.approx(np.cov(by_hand), rel=tolerance)
+        assert merged["SR"].sums["background"].error == pytest.approx(np.std(sum(by_hand)), rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("sums", "message"),
+    [
+        ({"channels": {"VR": "*_VR"}}, "no channel matches"),
+        ({"channels": {"a": "16*", "b": "*SR"}}, "would go into both"),
+        ({"channels": {"CR": "*SR"}}, "outside this sum"),
+        ({"channels": ["16_SR"]}, "name of each sum"),
+        ({"processes": {"x": ["signal", "top"]}}, "signals to backgrounds"),
+    ],
+)
+def test_bad_sums(years, sums, message):
+    with pytest.raises(hc.InputError, match=message):
+        hc.Fitter(years).yields().merge(**sums)
+
+
+def test_stored_yields_say_why_they_cannot_merge(years):
+    with pytest.raises(hc.InputError, match="before saving"):
+        hc.load_result(hc.Fitter(years).yields().to_dict()).covariance()

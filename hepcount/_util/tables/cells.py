@@ -10,7 +10,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, TypeAlias
 
 from hepcount._util.tables.markup import Markup
-from hepcount._util.tables.rounding import pdg_place, scientific, third_place
+from hepcount._util.tables.rounding import loses_digits, pdg_place, scientific, third_place
 
 if TYPE_CHECKING:
     from hepcount.distributions.interval import Interval
@@ -62,6 +62,10 @@ class Numeric(ABC):
         """The power of ten of the last digit that this cell needs, or None if any will do."""
         return _finest(third_place, [self.scale]) if _has_digits(self.scale) else self._own_place()
 
+    def rounds_whole_digits(self) -> bool:
+        """Whether digits before the decimal point may become zeros, as only an error can justify."""
+        return False
+
     def written(self, digits: Digits, markup: Markup) -> tuple[str, str]:
         """The leading number, by which a column is aligned, and what follows it."""
         head, tail = self._parts(digits, markup)
@@ -70,7 +74,7 @@ class Numeric(ABC):
         return before + markup.math + head, tail + markup.math + after
 
     def _with_sign(self, value: float, digits: Digits) -> str:
-        return "+" * bool(self.signed and value > 0) + digits(value)
+        return f"+{digits(value)}" if self.signed and value > 0 else digits(value)
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,9 @@ class Measurement(Numeric):
         if self.down is None:
             return {"": self.value, "error": self.error}
         return {"": self.value, "error up": self.error, "error down": self.down}
+
+    def rounds_whole_digits(self) -> bool:
+        return self.scale is None and _has_digits(self.error)
 
     def _own_place(self) -> int | None:
         place = _finest(pdg_place, [self.error, self.down])
@@ -163,11 +170,16 @@ class Range(Numeric):
         return _finest(third_place, [half_width] if _has_digits(half_width) else [self.lower, self.upper])
 
     def _parts(self, digits: Digits, markup: Markup) -> tuple[str, str]:
-        lower, upper = (
-            ("0" if at and end == 0 else self._with_sign(end, digits)) + markup.boundary * bool(at)
-            for end, at in zip((self.lower, self.upper), self.at_boundary, strict=True)
-        )
-        return "", f"[{lower}, {upper}]"
+        texts, place = [], self.place()
+        for end, at_boundary in zip((self.lower, self.upper), self.at_boundary, strict=True):
+            if at_boundary and end == 0:
+                text = "0"
+            elif place is not None and self.decimals is None and loses_digits(end, self.lower, self.upper, place):
+                text = self._with_sign(end, _digits(third_place(end), third_place(end) < _FINEST_FIXED_PLACE, markup))
+            else:
+                text = self._with_sign(end, digits)
+            texts.append(text + markup.boundary if at_boundary else text)
+        return "", f"[{', '.join(texts)}]"
 
 
 Cell: TypeAlias = str | Numeric
@@ -180,30 +192,32 @@ def write_column(cells: Sequence[Cell], markup: Markup) -> Iterator[tuple[str, s
     meaningless digits. No cell loses a digit that it needs.
     """
     free = [cell for cell in cells if isinstance(cell, Numeric) and cell.decimals is None]
-    places = [place for cell in free if (place := cell.place()) is not None]
-    finest, coarsest = min(places, default=0), max(places, default=0)
     largest = max((abs(x) for cell in free for x in cell.fields().values() if math.isfinite(x)), default=0)
-    with_exponents = finest < _FINEST_FIXED_PLACE or largest >= _LARGEST_FIXED
-    is_shared = not with_exponents and min(coarsest, 0) - finest <= _MOST_EXTRA_DIGITS
+    with_exponents = largest >= _LARGEST_FIXED or any((cell.place() or 0) < _FINEST_FIXED_PLACE for cell in free)
+
+    def place_of(cell: Numeric) -> int | None:
+        place = cell.place()
+        return place if place is None or with_exponents or cell.rounds_whole_digits() else min(place, 0)
+
+    places = [place for place in map(place_of, free) if place is not None]
+    finest, coarsest = min(places, default=0), max(places, default=0)
+    is_shared = not with_exponents and coarsest - finest <= _MOST_EXTRA_DIGITS
     for cell in cells:
         if isinstance(cell, str):
             yield "", markup.escape(cell)
         elif cell.decimals is not None:
             yield cell.written(_digits(-cell.decimals, False, markup), markup)
         else:
-            own = cell.place()
-            place = finest if is_shared else 0 if own is None else own
-            yield cell.written(_digits(place, with_exponents, markup), markup)
+            yield cell.written(_digits(finest if is_shared else place_of(cell) or 0, with_exponents, markup), markup)
 
 
 def _digits(place: int, with_exponent: bool, markup: Markup) -> Digits:
     def write(value: float) -> str:
         if not math.isfinite(value):
             return markup.number(f"{value:g}")
-        decimals = max(0, -place)
-        return markup.number(
-            scientific(value, place) if with_exponent else f"{round(float(value), decimals) + 0.0:.{decimals}f}"
-        )
+        if with_exponent:
+            return markup.number(scientific(value, place))
+        return markup.number(f"{round(float(value), -place) + 0.0:.{max(0, -place)}f}")
 
     return write
 

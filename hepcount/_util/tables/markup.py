@@ -1,4 +1,4 @@
-"""How text, HTML, Markdown and LaTeX spell names and numbers. A name is never taken as markup."""
+"""How text, HTML, Markdown and LaTeX spell names and numbers. A name is no markup unless the user says so."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ _LATEX_SYMBOLS = {
 class Markup:
     """One format's spelling. `math` stands on both sides of a cell's numbers."""
 
-    escape: Callable[[str], str] = str
+    escape: Callable[[str], str] = lambda text: text
     number: Callable[[str], str] = str
     math: str = ""
     symmetric: str = " +- {error}"
@@ -63,8 +63,26 @@ class Markup:
     boundary: str = " (boundary)"
 
 
+class WithMath(str):
+    """Text whose formulas, between dollar signs, the user wants typeset. LaTeX and Markdown leave them as they are."""
+
+    __slots__ = ()
+
+
+def _outside_math(escape: Callable[[str], str], bar: str) -> Callable[[str], str]:
+    """`bar` stands for a vertical bar in a formula, which would end a cell of Markdown."""
+
+    def escaped(text: str) -> str:
+        if not isinstance(text, WithMath):
+            return escape(text)
+        parts = re.split(r"(\$[^$]+\$)", _one_line(text))
+        return "".join(part.replace("|", bar) if i % 2 else escape(part) for i, part in enumerate(parts))
+
+    return escaped
+
+
 def plain_label(label: str) -> str:
-    r"""A label's formulas as plain text, such as "mu_ggH" for ``$\mu_\mathrm{ggH}$``. Tables typeset no user's TeX."""
+    r"""A label's formulas as plain text, such as "mu_ggH" for ``$\mu_\mathrm{ggH}$``."""
 
     def spelled(found: re.Match[str]) -> str:
         formula = re.sub(r"\\(math[a-z]+|text[a-z]*|left|right)(?![a-zA-Z])\s*", "", found[1])
@@ -105,9 +123,9 @@ def _latex_number(text: str) -> str:
 
 TEXT = Markup()
 HTML = Markup(escape=_escape_html, symmetric=" ± {error}")
-MARKDOWN = Markup(escape=_escape_markdown, symmetric=" ± {error}")
+MARKDOWN = Markup(escape=_outside_math(_escape_markdown, r"\vert "), symmetric=" ± {error}")
 LATEX = Markup(
-    escape=_escape_latex,
+    escape=_outside_math(_escape_latex, "|"),
     number=_latex_number,
     math="$",
     symmetric=r" \pm {error}",

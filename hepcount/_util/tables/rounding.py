@@ -54,10 +54,17 @@ def format_ends(interval: Interval, scale: float | None = None) -> str:
     """'[0 (boundary), 3.92]', rounded to `scale` or else to the half width."""
     scale = scale or (interval.upper - interval.lower) / 2
     ends = (interval.lower, interval.lower_at_boundary), (interval.upper, interval.upper_at_boundary)
-    lower, upper = (
-        format_number(end, scale) + " (boundary)" * (at_boundary and math.isfinite(end)) for end, at_boundary in ends
-    )
-    return f"[{lower}, {upper}]"
+    texts = []
+    for end, at_boundary in ends:
+        is_lost = 0 < scale < math.inf and loses_digits(end, interval.lower, interval.upper, third_place(scale))
+        text = format_number(end, None if is_lost else scale)
+        texts.append(f"{text} (boundary)" if at_boundary and math.isfinite(end) else text)
+    return f"[{', '.join(texts)}]"
+
+
+def loses_digits(end: float, lower: float, upper: float, place: int) -> bool:
+    """Whether rounding leaves under two digits of an end of an interval that spans decades, such as [1.44, 1000]."""
+    return lower * upper > 0 and abs(end) < 10.0 ** (place + 1)
 
 
 def plural(count: float, noun: str) -> str:

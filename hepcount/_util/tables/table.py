@@ -5,15 +5,17 @@ from __future__ import annotations
 import csv
 import io
 import math
+import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 from hepcount._util.tables.cells import Cell, Numeric, write_column
-from hepcount._util.tables.markup import HTML, LATEX, MARKDOWN, TEXT, Markup
+from hepcount._util.tables.markup import HTML, LATEX, MARKDOWN, TEXT, Markup, WithMath, plain_label
+from hepcount.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, import-not-found, unused-ignore]
@@ -25,7 +27,6 @@ _LATEX_SIZES = {
     62: "",
     80: r"\footnotesize\setlength{\tabcolsep}{4pt}",
     92: r"\scriptsize\setlength{\tabcolsep}{3pt}",
-    109: r"\tiny\setlength{\tabcolsep}{2pt}",
 }
 #: A spreadsheet evaluates text that starts with one of these, also after white space.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -46,9 +47,23 @@ class Table:
         kept = [i for i, column in enumerate(self._columns()) if any(column)]
         return replace(self, header=[self.header[i] for i in kept], rows=[[row[i] for i in kept] for row in self.rows])
 
+    def labelled(self, labels: Mapping[str, str], keeps_math: bool) -> Table:
+        """With labels in place of names, also of a name that follows its kind, as in "group: jets"."""
+
+        def shown(text: str) -> str:
+            kind, colon, name = text.partition(": ")
+            if text in labels:
+                return WithMath(labels[text])
+            if name in labels:
+                return WithMath(kind + colon + labels[name])
+            return WithMath(text) if keeps_math else text
+
+        rows = [[shown(cell) if isinstance(cell, str) else cell for cell in row] for row in self.rows]
+        return replace(self, header=list(map(shown, self.header)), rows=rows)
+
     def text(self) -> str:
         columns = [_aligned(list(write_column(column, TEXT))) for column in self._columns()]
-        lines = [self.header] * bool(self.header) + list(zip(*columns, strict=True))
+        lines = [*([self.header] if self.header else []), *zip(*columns, strict=True)]
         widths = [max(len(cell) for cell in column) for column in zip(*lines, strict=True)]
         if self.header:
             lines.insert(1, ["-" * width for width in widths])
@@ -82,11 +97,11 @@ class Table:
         body = "\n".join(f"| {' | '.join(cells)} |" for cells in [header, rule, *self._written(MARKDOWN)])
         return "\n\n".join([f"**{MARKDOWN.escape(self.title)}**", body, *map(MARKDOWN.escape, self.notes)]) + "\n"
 
-    def latex(self) -> str:
+    def latex(self, reference: str | None = None) -> str:
         """A float cannot break, so a table that no page holds becomes several, each with the first column."""
         written = self._written(LATEX)
         header = self.header or [""] * len(self._columns())
-        texts = [["".join(cell) for cell in write_column(one, TEXT)] for one in self._columns()]
+        texts = [[head + tail if head else tail for head, tail in write_column(one, TEXT)] for one in self._columns()]
         widths = [1 + max(map(_printed_width, [name, *cells])) for name, cells in zip(header, texts, strict=True)]
         parts = [
             (written[start : start + _LATEX_ROWS], columns)
@@ -97,6 +112,8 @@ class Table:
             self._latex_float(rows, columns, sum(widths[i] for i in columns), number, len(parts))
             for number, (rows, columns) in enumerate(parts, start=1)
         ]
+        if reference is not None:
+            floats[0] = floats[0].replace("\n  \\smallskip", f"\\label{{{reference}}}\n  \\smallskip", 1)
         return "\\clearpage\n".join(floats)
 
     def _latex_float(self, rows: Sequence[Sequence[str]], columns: list[int], width: int, number: int, of: int) -> str:
@@ -107,10 +124,11 @@ class Table:
         head = [row([LATEX.escape(name) for name in self.header]), rule] if self.header else []
         notes = [rf"  \par\smallskip{{\footnotesize {LATEX.escape(note)}\par}}" for note in self.notes]
         size = next((size for most, size in _LATEX_SIZES.items() if width <= most), _LATEX_SIZES[max(_LATEX_SIZES)])
+        caption = LATEX.escape(self.title) + (f" ({number} of {of})" if of > 1 else "")
         lines = [
             r"\begin{table}[htbp]",
             r"  \centering",
-            rf"  \caption{{{LATEX.escape(self.title)}{f' ({number} of {of})' * (of > 1)}}}",
+            rf"  \caption{{{caption}}}",
             rf"  \smallskip\renewcommand{{\arraystretch}}{{1.2}}{size}",
             rf"  \begin{{tabular}}{{{''.join(sides[i] for i in columns) or 'l'}}}",
             rule,
@@ -118,7 +136,7 @@ class Table:
             *map(row, rows),
             rule,
             r"  \end{tabular}",
-            *notes * (number == of),
+            *(notes if number == of else ()),
             r"\end{table}",
         ]
         return "\n".join(lines) + "\n"
@@ -169,6 +187,7 @@ class Table:
 
 def _printed_width(text: str) -> int:
     """In digits. Capitals are wider, and the names of channels and systematics are full of them."""
+    text = plain_label(text) if isinstance(text, WithMath) else text
     extra = sum(0.45 * one.isupper() + 0.5 * (one in "mwMW") - 0.3 * (one in " .,[]il") for one in text)
     return math.ceil(len(text) + extra)
 
@@ -191,7 +210,7 @@ def _aligned(parts: Sequence[tuple[str, str]]) -> list[str]:
     """Cells padded so that the decimal points of their leading numbers line up."""
     wholes = [len(head.partition(".")[0]) for head, _ in parts]
     return [
-        " " * (max(wholes) - whole) * bool(head) + head + tail
+        " " * (max(wholes) - whole) + head + tail if head else tail
         for whole, (head, tail) in zip(wholes, parts, strict=True)
     ]
 
@@ -238,27 +257,88 @@ class Printable(ABC):
     def _repr_html_(self) -> str:
         return self._table().html()
 
-    def to_latex(self) -> str:
+    def _table_of_channels(self, channels: str | Iterable[str]) -> Table:
+        raise InputError(f"the table of {type(self).__name__} lists no channels, so it takes no channels=")
+
+    def _for_paper(
+        self,
+        labels: Mapping[str, str] | None,
+        caption: str | None,
+        channels: str | Iterable[str] | None,
+        math: bool,
+        notes: bool,
+    ) -> Table:
+        if not isinstance(labels, Mapping | None) or not all(isinstance(one, str) for one in (labels or {}).values()):
+            raise InputError(f"labels must map names to texts, as in {{'top': 'Top quarks'}}, not {labels!r:.80}")
+        if not isinstance(caption, str | None):
+            raise InputError(f"caption must be a text, not {caption!r:.80}")
+        table = self._full_table() if channels is None else self._table_of_channels(channels)
+        own = getattr(self, "labels", {}) if math else {}
+        return replace(
+            table.labelled({**own, **(labels or {})}, math),
+            title=table.title if caption is None else WithMath(caption),
+            notes=table.notes if notes else (),
+        )
+
+    def to_latex(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        caption: str | None = None,
+        channels: str | Iterable[str] | None = None,
+        math: bool = False,
+        notes: bool = True,
+        reference: str | None = None,
+    ) -> str:
         """The table for a LaTeX document.
 
+        Parameters
+        ----------
+        labels
+            What to print for the names of rows and columns. Formulas between dollar signs are typeset.
+        caption
+            In place of the title, with formulas likewise.
+        channels
+            Names or patterns of the channels to show, for a table that lists channels.
+        math
+            Typesets the formulas in names too, and uses the parameters' own labels. By default names stay text.
+        notes
+            False leaves out the notes and warnings below the table.
+        reference
+            The key by which the document refers to the table, such as "tab:yields".
+
         Returns
         -------
         str
-            A ``table`` environment that needs no package, with the title as its caption and the notes below.
-            Names are escaped, and numbers are rounded to one format in each column. A wide table gets smaller type,
-            and one that no page holds becomes several.
+            A ``table`` environment that needs no package. Numbers are rounded to one format in each column. A wide
+            table gets smaller type, down to ``scriptsize``, and one that no page holds becomes several.
         """
-        return self._full_table().latex()
+        if reference is not None and not (isinstance(reference, str) and re.fullmatch(r"[\w:./+-]+", reference)):
+            raise InputError(f"reference must be a key of letters, digits and _:./+-, not {reference!r:.80}")
+        return self._for_paper(labels, caption, channels, math, notes).latex(reference)
 
-    def to_markdown(self) -> str:
+    def to_markdown(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        caption: str | None = None,
+        channels: str | Iterable[str] | None = None,
+        math: bool = False,
+        notes: bool = True,
+    ) -> str:
         """The table as Markdown, in the dialect of GitHub, GitLab and Jupyter.
 
+        Parameters
+        ----------
+        labels, caption, channels, math, notes
+            As for `to_latex`.
+
         Returns
         -------
         str
-            The title, the table and the notes. Names are escaped, and numbers are rounded to one format in each column.
+            The title, the table and the notes. Numbers are rounded to one format in each column.
         """
-        return self._full_table().markdown()
+        return self._for_paper(labels, caption, channels, math, notes).markdown()
 
     def to_csv(self) -> str:
         """The table as comma-separated values, without its title and notes.

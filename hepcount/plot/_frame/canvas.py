@@ -21,7 +21,16 @@ from matplotlib.text import Text
 
 from hepcount.errors import InputError
 from hepcount.plot._frame.options import Look
-from hepcount.plot._frame.overlay import Entry, Overlay, make_legend, write_header, write_inside
+from hepcount.plot._frame.overlay import (
+    Entry,
+    Overlay,
+    WrittenPanel,
+    add_legends,
+    make_legend,
+    make_room,
+    write_header,
+    write_inside,
+)
 from hepcount.plot._frame.style import FONT_SIZE, STYLES, apply_style, settings
 from hepcount.plot._frame.ticks import without_minor_ticks
 
@@ -126,6 +135,10 @@ class Canvas:
 
     def finish(self) -> Drawing:
         """Lay the figure out, and then place the words."""
+        if self.look.own_conditions and all(self.look.for_panel(owner) is self.look for *_, owner in self._overlays):
+            raise InputError(
+                f"luminosity is given by channel, but no panel here shows one of {list(self.look.own_conditions)} alone"
+            )
         for upper, lower in itertools.pairwise(self.axes):
             if upper.get_shared_x_axes().joined(upper, lower) and lower.get_ylabel():
                 self.figure.align_ylabels([upper, lower])
@@ -133,17 +146,23 @@ class Canvas:
             self._headers_above += [(ax, owner) for ax, one, owner in self._overlays if one.has_header and ax.axison]
         self._lay_out()
         for ax, owner in self._headers_above:
-            self.keep_all(self._write_above(ax), owner)
+            self.keep_all(self._write_above(ax, owner), owner)
+        panels = []
         for ax, overlay, owner in self._overlays:
             is_inside = overlay.has_header and (ax, owner) not in self._headers_above
-            header = write_header(ax, self.look, above=False) if is_inside else {}
-            self.keep_all(write_inside(ax, self._as_shown(overlay), header), owner)
+            header = write_header(ax, self.look.for_panel(owner), above=False) if is_inside else {}
+            texts = write_inside(ax, self._as_shown(overlay), header, shows_notes=self.look.shows_notes)
+            panels.append(WrittenPanel(ax, overlay, texts))
+        add_legends(panels)
+        for panel, (*_, owner) in zip(panels, self._overlays, strict=True):
+            make_room(panel)
+            self.keep_all(panel.words, owner)
         return Drawing(self.figure, tuple(self.axes), MappingProxyType(self.artists))
 
-    def _write_above(self, ax: Axes) -> dict[str, Text]:
+    def _write_above(self, ax: Axes, owner: str) -> dict[str, Text]:
         """With axes beside these, the header runs over both."""
         if ax not in self._beside:
-            return write_header(ax, self.look, above=True)
+            return write_header(ax, self.look.for_panel(owner), above=True)
         left = write_header(ax, replace(self.look, conditions=""), above=True)
         return left | write_header(self._beside[ax], replace(self.look, experiment="", status=""), above=True)
 
@@ -151,7 +170,7 @@ class Canvas:
         """With trial headers, which claim their room above the frames."""
         if (engine := self.figure.get_layout_engine()) is None:
             return
-        trials = [text for ax, _ in self._headers_above for text in self._write_above(ax).values()]
+        trials = [text for ax, owner in self._headers_above for text in self._write_above(ax, owner).values()]
         with without_minor_ticks([*self.axes, *self._beside.values()]):
             engine.execute(self.figure)
         for text in trials:

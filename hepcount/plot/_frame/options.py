@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import NamedTuple, Protocol, TypedDict
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 from hepcount._util.checks import as_floats, check_choice, check_cl, check_name, check_number
 from hepcount.errors import InputError
+from hepcount.model.patterns import matching
 from hepcount.plot._frame.style import STYLES
 from hepcount.plot._frame.text import latex_if_valid, name_text
 
@@ -23,10 +24,11 @@ class Options(TypedDict, total=False):
     style: str
     experiment: str | None
     status: str | None
-    luminosity: float | str | None
+    luminosity: float | str | Mapping[str, float | str] | None
     energy: float | str | None
     labels: Mapping[str, str] | None
     warnings: bool
+    notes: bool
 
 
 class Described(Protocol):
@@ -59,9 +61,12 @@ class Look:
     experiment: str
     status: str
     conditions: str
+    #: The conditions of the panels that have a luminosity of their own, by patterns of channels.
+    own_conditions: Mapping[str, str]
     labels: Mapping[str, str]
     units: Mapping[str, str]
     shows_warnings: bool
+    shows_notes: bool
     is_asimov: bool
     masked: tuple[str, ...]
 
@@ -75,25 +80,33 @@ class Look:
         given = {} if options.get("labels") is None else options["labels"]
         if not isinstance(given, Mapping):
             raise InputError(f"labels must map names to labels, as in {{'mu': 'Signal events'}}, not {given!r:.80}")
-        luminosity = _quantity(options.get("luminosity"), "luminosity", "fb$^{-1}$")
+        luminosity: Any = options.get("luminosity")
+        by_channel = luminosity if isinstance(luminosity, Mapping) else {}
         energy = _quantity(options.get("energy"), "energy", "TeV")
-        if style == "CMS":
-            conditions = f"{luminosity} ({energy})" if luminosity and energy else luminosity or energy
-        else:
-            conditions = ", ".join(filter(None, (energy and rf"$\sqrt{{s}}$ = {energy}", luminosity)))
         labels = {**{name: label for name, label in record.labels.items() if label != name}, **given}
         return cls(
             style=style,
             experiment=_optional_text(options.get("experiment"), "experiment"),
             status=_optional_text(options.get("status"), "status"),
-            conditions=conditions,
+            conditions=_conditions(style, None if by_channel else luminosity, energy),
+            own_conditions={
+                check_name(key, "a key of luminosity"): _conditions(style, one, energy)
+                for key, one in by_channel.items()
+            },
             labels={name: _optional_text(label, f"the label of {name!r}") for name, label in labels.items()},
             # A label given for one figure stands alone, since it may name a unit of its own.
             units={name: latex_if_valid(u) for name, u in record.units.items() if name not in given},
             shows_warnings=bool(options.get("warnings", False)),
+            shows_notes=bool(options.get("notes", options.get("warnings", False))),
             is_asimov=record.is_asimov,
             masked=record.masked,
         )
+
+    def for_panel(self, owner: str) -> Look:
+        """With the luminosity of the channel that a panel's name starts with. The last pattern that matches counts."""
+        names = [owner[:end] for end in range(len(owner) + 1) if owner[end : end + 1] in ("", "/")]
+        found = [text for pattern, text in self.own_conditions.items() if owner and matching(pattern, names)]
+        return replace(self, conditions=found[-1]) if found else self
 
     @property
     def observed(self) -> str:
@@ -105,7 +118,7 @@ class Look:
         """Empty for data that are simply what was seen."""
         count = len(self.masked)
         names = ", ".join(map(self.name, self.masked)) if count <= _MOST_MASKED_NAMED else f"{count} channels"
-        return ", ".join([ASIMOV] * self.is_asimov + [f"{names} blinded"] * bool(count))
+        return ", ".join(filter(None, (ASIMOV if self.is_asimov else "", f"{names} blinded" if count else "")))
 
     def name(self, name: str, default: str | None = None) -> str:
         """What to draw for the name of a parameter, channel, process or method."""
@@ -133,6 +146,13 @@ class Look:
 
 def _optional_text(text: object, what: str) -> str:
     return "" if text is None else latex_if_valid(check_name(text, what))
+
+
+def _conditions(style: str, luminosity: float | str | None, energy: str) -> str:
+    exposure = _quantity(luminosity, "luminosity", "fb$^{-1}$")
+    if style == "CMS":
+        return f"{exposure} ({energy})" if exposure and energy else exposure or energy
+    return ", ".join(filter(None, (energy and rf"$\sqrt{{s}}$ = {energy}", exposure)))
 
 
 def _quantity(value: float | str | None, what: str, unit: str) -> str:

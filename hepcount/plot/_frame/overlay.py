@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import mplhep
@@ -43,8 +43,8 @@ class Overlay:
     entries: Sequence[Entry] = ()
     columns: int = 1
     title: str = ""
+    #: Both are printed only if the user asks for them.
     notes: Sequence[str] = ()
-    #: Printed only if the user asks for them.
     warnings: Sequence[str] = ()
     #: Always printed: they say why a part of the figure is missing.
     failures: Sequence[str] = ()
@@ -56,8 +56,20 @@ class Overlay:
     text_scale: float = 1.0
 
 
-def write_inside(ax: Axes, overlay: Overlay, header: Mapping[str, Text]) -> dict[str, Artist]:
-    """Texts down the left side under the `header`, the legend on the right, and a y range that clears them all."""
+class WrittenPanel(NamedTuple):
+    """A panel with its texts and its legend, by name."""
+
+    ax: Axes
+    overlay: Overlay
+    words: dict[str, Artist]
+
+    @property
+    def boxes(self) -> list[Bbox]:
+        return [one.get_window_extent() for one in self.words.values() if one.get_visible()]
+
+
+def write_inside(ax: Axes, overlay: Overlay, header: Mapping[str, Text], *, shows_notes: bool) -> dict[str, Artist]:
+    """Texts down the left side, under the `header`. Notes that are not shown are there, but invisible."""
     size, points = mpl.rcParams["font.size"], 72 / ax.figure.dpi
     texts = dict(header)
     boxes = [text.get_window_extent() for text in header.values()]
@@ -77,7 +89,7 @@ def write_inside(ax: Axes, overlay: Overlay, header: Mapping[str, Text]) -> dict
     small = 0.8 * size
     characters = max(int((ax.bbox.width * points - 2.4 * size) / (0.52 * small)), 20)
     warnings = [*overlay.failures, *_headlines(overlay.warnings)]
-    for key, messages, colour in (("note", overlay.notes, GUIDE), ("warning", warnings, WARNING)):
+    for key, messages, colour in (("warning", warnings, WARNING), ("note", overlay.notes, GUIDE)):
         lines = [
             line
             for message in messages
@@ -86,51 +98,65 @@ def write_inside(ax: Axes, overlay: Overlay, header: Mapping[str, Text]) -> dict
         if lines:
             height = small * (len(lines) + 0.25)
             texts[key] = write(literal("\n".join(lines)), height, fontsize=small, color=colour, linespacing=1.2)
-
-    drawn: dict[str, Artist] = dict(texts)
-    if overlay.entries:
-        drawn["legend"] = _legend(ax, overlay, [text.get_window_extent() for text in texts.values()])
-    for artist in drawn.values():
-        artist.set_in_layout(False)
-    if ax.axison:
-        _make_room(ax, [artist.get_window_extent() for artist in drawn.values()], overlay.keep_range)
-    return drawn
+    if "note" in texts:
+        texts["note"].set_visible(shows_notes)
+    return dict(texts)
 
 
 def _headlines(warnings: Sequence[str]) -> list[str]:
     lines = [f"WARNING: {message}" for message in warnings[:_WARNINGS_SHOWN]]
     hidden = len(warnings) - len(lines)
-    return lines + [f"and {hidden} more in .warnings"] * (hidden > 0)
+    return [*lines, f"and {hidden} more in .warnings"] if hidden else lines
 
 
-def _legend(ax: Axes, overlay: Overlay, texts: list[Bbox]) -> Legend:
-    """At the top right, below any text that is in its way: in the first shape that fits, or else in the flattest."""
-    figure: Any = ax.figure
-    size, frame = overlay.text_scale * mpl.rcParams["legend.fontsize"], ax.bbox
-    inset = 1.1 * mpl.rcParams["font.size"] * figure.dpi / 72
+def add_legends(panels: Sequence[WrittenPanel]) -> None:
+    """At the top right, below any text that is in the way: in the first shape that fits, or else in the flattest.
 
-    def place(scale: float, columns: int) -> tuple[Legend, float]:
-        """The legend, and the share of the panel's height above its lower edge; more than all if it is too wide."""
-        style = {"ncols": columns, "fontsize": scale * size, "handlelength": overlay.handle_length}
-        legend = make_legend(ax, overlay.entries, loc="upper right", borderaxespad=0, **style)
-        box = legend.get_window_extent()
-        in_the_way = [text.y0 - 0.4 * inset for text in texts if text.x1 + 0.6 * inset > frame.x1 - inset - box.width]
-        drop = frame.y1 - min(in_the_way, default=frame.y1 - inset)
-        shift = ScaledTranslation(-inset / figure.dpi, -drop / figure.dpi, figure.dpi_scale_trans)
-        legend.set_bbox_to_anchor((1, 1), ax.transAxes + shift)
-        return legend, (drop + box.height) / frame.height + (box.width > frame.width - 2 * inset) * box.width
+    Panels of one size get legends of one font size and number of columns, which start at one height.
+    """
+    alike: dict[tuple[int, int, bool], list[WrittenPanel]] = {}
+    for panel in panels:
+        if panel.overlay.entries:
+            width, height = panel.ax.bbox.size
+            is_like = (
+                key for key in alike if np.allclose(key[:2], (width, height), rtol=0.1) and key[2] == panel.ax.axison
+            )
+            alike.setdefault(next(is_like, (int(width), int(height), panel.ax.axison)), []).append(panel)
+    for group in alike.values():
+        _fit_legends(group)
 
-    counts, depths = [*range(overlay.columns, 0, -1), *range(overlay.columns + 1, 5)], dict[tuple[float, int], float]()
+
+def _fit_legends(panels: Sequence[WrittenPanel]) -> None:
+    figure: Any = panels[0].ax.figure
+    inset, texts = 1.1 * mpl.rcParams["font.size"] * figure.dpi / 72, [panel.boxes for panel in panels]
+
+    def place(scale: float, columns: int) -> float:
+        """The share of a panel's height above the lowest edge of a legend; more than all if one is too wide."""
+        drop, legends = inset, []
+        for (ax, overlay, words), boxes in zip(panels, texts, strict=True):
+            size = scale * overlay.text_scale * mpl.rcParams["legend.fontsize"]
+            style = {"ncols": columns, "fontsize": size, "handlelength": overlay.handle_length}
+            words["legend"] = legend = make_legend(ax, overlay.entries, loc="upper right", borderaxespad=0, **style)
+            legends.append((ax, legend, box := legend.get_window_extent()))
+            in_the_way = [text for text in boxes if text.x1 + 0.6 * inset > ax.bbox.x1 - inset - box.width]
+            drop = max([drop, *(ax.bbox.y1 - text.y0 + 0.4 * inset for text in in_the_way)])
+        shift, depth = ScaledTranslation(-inset / figure.dpi, -drop / figure.dpi, figure.dpi_scale_trans), 0.0
+        for ax, legend, box in legends:
+            legend.set_bbox_to_anchor((1, 1), ax.transAxes + shift)
+            excess = box.width if box.width > ax.bbox.width - 2 * inset else 0.0
+            depth = max(depth, (drop + box.height) / ax.bbox.height + excess)
+        return depth
+
+    wanted, depths = max(panel.overlay.columns for panel in panels), dict[tuple[float, int], float]()
     for scale in _LEGEND_SCALES:
         if scale < _SMALLEST_BY_CHOICE and min(depths.values()) < _LARGEST_BY_NEED:
             break
-        for columns in counts:
-            legend, depth = place(scale, columns)
-            if depth <= (_LARGEST_SHARE if ax.axison else 1):
-                return legend
+        for columns in [*range(wanted, 0, -1), *range(wanted + 1, 5)]:
+            if (depth := place(scale, columns)) <= (_LARGEST_SHARE if panels[0].ax.axison else 1):
+                return
             # A smaller font has to gain something.
             depths[scale, columns] = depth + 0.3 * (1 - scale)
-    return place(*min(depths, key=depths.__getitem__))[0]
+    place(*min(depths, key=depths.__getitem__))
 
 
 def make_legend(parent: Any, entries: Sequence[Entry], **style: Any) -> Legend:
@@ -142,16 +168,21 @@ def make_legend(parent: Any, entries: Sequence[Entry], **style: Any) -> Legend:
     return legend
 
 
-def _make_room(ax: Axes, boxes: list[Bbox], keep_range: bool) -> None:
-    """Raise the top of the y range until all that is drawn passes below the boxes.
+def make_room(panel: WrittenPanel) -> None:
+    """Raise the top of the y range until all that is drawn passes below the words.
 
     This works in pixels. `mplhep.yscale_legend` multiplies the top of the range instead, which fails on log axes,
     on rows, and beside shading of the full height.
     """
+    ax, keep_range = panel.ax, panel.overlay.keep_range
+    for artist in panel.words.values():
+        artist.set_in_layout(False)
+    if not ax.axison:
+        return
     frame, gap = ax.bbox, 0.8 * mpl.rcParams["font.size"] * ax.figure.dpi / 72
     outlines = [] if keep_range else list(_outlines(ax))
     stretch = 1.0
-    for box in boxes:
+    for box in panel.boxes:
         peak = frame.y1 if keep_range else frame.y0
         for x, y in (outline.T for outline in outlines):
             under = (np.maximum(x[1:], x[:-1]) >= box.x0 - gap) & (np.minimum(x[1:], x[:-1]) <= box.x1 + gap)

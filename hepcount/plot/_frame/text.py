@@ -67,10 +67,16 @@ def typeset_measurements(values: Sequence[float], intervals: Sequence[tuple[floa
     texts = []
     for value, row in zip(values, rows / 10.0**power, strict=True):
         size, up, down = (f"{x:.{decimals}f}".replace("inf", r"\infty") for x in row)
-        text = "\N{MINUS SIGN}" * bool(value < 0 and row[0].round(decimals))
+        text = "\N{MINUS SIGN}" if value < 0 and row[0].round(decimals) else ""
         text += rf"{size}$^{{\,\mathdefault{{+{up}}}}}_{{\,\mathdefault{{-{down}}}}}$" if row[0] < math.inf else "∞"
         texts.append(f"({text}){power_of_ten(power)}" if power else text)
     return texts
+
+
+def unit_of(label: str) -> str:
+    """What stands in brackets at the end of an axis label, as in "Mass [GeV]"; empty if nothing does."""
+    found = re.search(r"[\[(]([^\[\]()]+)[\])]\s*$", label)
+    return found[1] if found and found[1].count("$") % 2 == 0 else ""
 
 
 def sentence(text: str) -> str:

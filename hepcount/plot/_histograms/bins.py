@@ -18,7 +18,7 @@ from hepcount.errors import InputError
 from hepcount.plot._frame.canvas import PanelGrid
 from hepcount.plot._frame.colours import GUIDE
 from hepcount.plot._frame.options import Look
-from hepcount.plot._frame.text import latex_if_valid, name_text
+from hepcount.plot._frame.text import latex_if_valid, name_text, unit_of
 from hepcount.plot._frame.ticks import FittingLocator, make_logarithmic, name_columns, text_width
 
 if TYPE_CHECKING:
@@ -126,8 +126,7 @@ def _one_axis(axis: Any, under: bool, over: bool, look: Look) -> DrawnBins:
     ends = [steps[0] - reach, steps[-1] + reach]
     drawn = np.clip(edges, *(np.exp(ends) if is_log else ends))
     widths = np.diff(edges)
-    unit = re.search(r"[\[(]([^\[\]()$]+)[\])]\s*$", label)
-    bins = DrawnBins(drawn, label or "Observable", widths, unit[1] if unit else "", is_log=bool(is_log))
+    bins = DrawnBins(drawn, label or "Observable", widths, unit_of(label), is_log=bool(is_log))
     endless = [(i, sign) for i, sign in ((0, "<"), (-1, "≥")) if math.isinf(widths[i])]
     return replace(
         bins,

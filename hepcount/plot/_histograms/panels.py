@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -19,9 +19,7 @@ from hepcount.plot._frame.overlay import BACKDROP, Entry
 from hepcount.plot._frame.text import name_text
 from hepcount.plot._histograms.bins import DrawnBins, Flattener, frame_ratio, named_bins
 from hepcount.plot._histograms.marks import draw_counts, draw_error_band, draw_steps
-
-if TYPE_CHECKING:
-    from hepcount.studies.yields import ChannelYields
+from hepcount.studies.yields import ChannelYields, count_significance
 
 
 class Prediction(NamedTuple):
@@ -37,6 +35,7 @@ class Panel:
     bins: DrawnBins
     observed: Array
     is_asimov: Array
+    is_held_out: Array
     signals: Mapping[str, Array]
     #: Before the fit and at a strength of 1.
     nominal_signals: Mapping[str, Array]
@@ -58,6 +57,7 @@ def panel_of(name: str, channel: ChannelYields, look: Look) -> Panel:
         bins=flat.bins,
         observed=np.full(len(total.values), np.nan) if counts is None else flat.values(counts),
         is_asimov=np.full(len(total.values), channel.is_asimov),
+        is_held_out=np.full(len(total.values), channel.is_held_out),
         signals={process: flat.values(one) for process, one in channel.signals.items()},
         nominal_signals={p: flat.values(one) for p, one in channel.nominal_signals.items()},
         backgrounds={process: flat.values(one) for process, one in channel.backgrounds.items()},
@@ -85,6 +85,7 @@ def side_by_side(panels: Sequence[Panel], channels: Mapping[str, ChannelYields],
         bins=named_bins([look.name(panel.name, name_text(panel.name)) for panel in panels], "Channel"),
         observed=np.array([panel.observed.sum() for panel in panels]),
         is_asimov=np.array([panel.is_asimov.any() for panel in panels]),
+        is_held_out=np.array([panel.is_held_out.any() for panel in panels]),
         signals=sums([panel.signals for panel in panels]),
         nominal_signals=sums([panel.nominal_signals for panel in panels]),
         backgrounds=sums([panel.backgrounds for panel in panels]),
@@ -95,7 +96,7 @@ def side_by_side(panels: Sequence[Panel], channels: Mapping[str, ChannelYields],
 
 #: The ratio panel goes no higher; a point beyond it becomes an arrowhead.
 _HIGHEST_RATIO = 4.4
-_BLINDED_SHADE = "#dcdcdc"
+_BLINDED_SHADE, _FITTED, _HELD_OUT = "#dcdcdc", "#8c8c8c", "#332288"
 
 
 def poisson_errors(panel: Panel) -> Array:
@@ -113,7 +114,7 @@ def draw_data(canvas: Canvas, ax: Axes, panel: Panel, divisor: Array, key: str =
             values, errors = np.where(shown, panel.observed / divisor, np.nan), poisson_errors(panel) / divisor
             points = draw_counts(ax, panel.bins, values, errors, is_open=is_asimov)
             label = canvas.look.name("asimov", ASIMOV) if is_asimov else canvas.look.name("data", "Data")
-            entries.append((canvas.keep(key + "_asimov" * len(entries), points, panel.name), label))
+            entries.append((canvas.keep(f"{key}_asimov" if entries else key, points, panel.name), label))
     return entries
 
 
@@ -141,6 +142,39 @@ def draw_ratio(canvas: Canvas, ax: Axes, panel: Panel, to: str, signal: Array | 
         canvas.keep("ratio_beyond", arrows, panel.name)
     frame_ratio(ax, low, high, f"{_numerator(panel)} / {'total' if to == 'total' else 'bkg.'}")
     return _mark_blinded(canvas, ax, panel)
+
+
+def draw_residuals(canvas: Canvas, ax: Axes, panel: Panel, to: str, divisor: Array) -> list[Entry]:
+    """The counts minus the "total" or the "background", over `divisor`."""
+    prediction = panel.total if to == "total" else panel.background
+    residuals, bars = (panel.observed - prediction.values) / divisor, poisson_errors(panel) / divisor
+    band = prediction.errors / divisor
+    ax.axhline(0, color=GUIDE, linewidth=mpl.rcParams["patch.linewidth"], zorder=1)
+    canvas.keep("residual_band", draw_error_band(ax, panel.bins, 0 * band, band), panel.name)
+    points = draw_counts(ax, panel.bins, residuals, bars, is_open=bool(panel.is_asimov.all()))
+    canvas.keep("residuals", points, panel.name)
+    ends = np.nan_to_num([residuals - bars[0], residuals + bars[1], -band, band])
+    margin = 0.08 * np.ptp(ends) or 1.0
+    label = f"{_numerator(panel)} \N{MINUS SIGN} {'total' if to == 'total' else 'bkg.'}"
+    frame_ratio(ax, ends.min() - margin, ends.max() + margin, label)
+    return _mark_blinded(canvas, ax, panel)
+
+
+def draw_significances(canvas: Canvas, ax: Axes, panel: Panel, to: str, stage: str) -> list[Entry]:
+    """A bar for each bin. The prediction's error counts only where the bin's own counts had no part in it."""
+    prediction = panel.total if to == "total" else panel.background
+    errors = np.where(panel.is_held_out | (stage == "pre-fit"), prediction.errors, 0.0)
+    z = np.where(panel.is_masked, 0.0, count_significance(np.nan_to_num(panel.observed), prediction.values, errors))
+    reach = max(2.6, 1.25 * np.abs(z[np.isfinite(z)]).max(initial=0))
+    edges, colours = panel.bins.edges, np.where(panel.is_held_out, _HELD_OUT, _FITTED).tolist()
+    bars = ax.bar(edges[:-1], np.clip(z, -reach, reach), np.diff(edges), align="edge", color=colours, linewidth=0)
+    canvas.keep("significances", bars, panel.name)
+    ax.axhline(0, color="black", linewidth=mpl.rcParams["patch.linewidth"])
+    frame_ratio(ax, -reach, reach, "Significance" if panel.bins.widths is None else "Pull")
+    entries = _mark_blinded(canvas, ax, panel)
+    if (shown := panel.is_held_out & ~panel.is_masked).any():
+        entries.append((bars[int(shown.argmax())], canvas.look.name("held_out", "Not fitted")))
+    return entries
 
 
 def _typical(sizes: Array) -> float:

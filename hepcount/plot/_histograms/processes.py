@@ -53,7 +53,10 @@ class Processes:
         by_size = sorted(shares, key=lambda name: -shares[name])
         #: From the top of the stack down.
         self._backgrounds, self._signals = self._ordered(by_size), self._ordered(signals)
-        self._is_summed = len(signals) > len(SIGNAL_COLOURS) or ("signal" in look.labels and "signal" not in signals)
+        named = {*self._listed, *look.labels, *(colors if isinstance(colors, Mapping) else ())}
+        has_one_name = len(signals) > len(SIGNAL_COLOURS) or "signal" in look.labels
+        #: Many signals, or those that are labelled as "signal", share one entry, unless the user names one of them.
+        self._is_summed = has_one_name and named.isdisjoint(set(signals) - {"signal"}) and signals != ["signal"]
         # In the model's order while the palette lasts, so that pre-fit and post-fit figures agree.
         self._background_colours = _cycled(shares if len(shares) <= len(PROCESS_COLOURS) else by_size, PROCESS_COLOURS)
         self._signal_colours = {"signal": SIGNAL_COLOURS[0]} | _cycled(signals, SIGNAL_COLOURS)
@@ -83,8 +86,8 @@ class Processes:
         names, layers = ["signal"] if self._is_summed else self._signals, list[Layer]()
         for name in (name for name in names[::-1] if name in values and values[name].any()):
             scale = self._scales.get(name, 1.0) if as_lines else 1.0
-            key = "signal" + "_line" * as_lines + f"/{name}" * (len(names) > 1)
-            label = self._label(name) + f" \N{MULTIPLICATION SIGN} {scale:g}" * (scale != 1)
+            key = ("signal_line" if as_lines else "signal") + (f"/{name}" if len(names) > 1 else "")
+            label = self._label(name) + ("" if scale == 1 else f" \N{MULTIPLICATION SIGN} {scale:g}")
             layers.append(Layer(key, label, scale * values[name], self._colour(name, self._signal_colours, "signal")))
         return layers
 

@@ -13,7 +13,7 @@ from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.model.patterns import Patterns, select
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, open_canvas
-from hepcount.plot._frame.colours import GUIDE, PROCESS_COLOURS, SIGNAL_COLOURS
+from hepcount.plot._frame.colours import GUIDE, PROCESS_COLOURS, SIGNAL_COLOURS, tint
 from hepcount.plot._frame.options import About, Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.rows import largest
@@ -41,6 +41,7 @@ def templates(
     top: int = 6,
     log: bool = False,
     per_width: bool = False,
+    before: Templates | None = None,
     **options: Unpack[Options],
 ) -> Drawing:
     """A process with one parameter at plus and minus one sigma, over its nominal yields, and their ratios below.
@@ -62,6 +63,9 @@ def templates(
         A logarithmic y axis.
     per_width
         Divides by the width of each bin, where the axis is one of numbers.
+    before
+        The templates of the model before an edit, such as `Model.smooth`, to draw as thin pale lines. Of more than
+        `top` panels, those that the edit changed come first. After `Model.rebin`, add ``per_width=True``.
     **options
         See `hepcount.plot`. With ``warnings=True``, one-sided, same-sided and noisy templates are flagged.
 
@@ -69,25 +73,30 @@ def templates(
     -------
     Drawing
         With "<channel>/<process>/<parameter>/nominal", "/up", "/down", "/up_ratio", "/down_ratio" and, where the
-        Monte Carlo error is known, "/band" and "/ratio_band".
+        Monte Carlo error is known, "/band" and "/ratio_band". With `before`, also "/up_before",
+        "/up_ratio_before" and the same for "down".
     """
     expect(templates, "labels", "the record of fitter.templates()")
     expect(templates, "templates", "the record of fitter.templates()")
     look, every = Look.from_options(options, About(templates.labels)), templates.templates
     found = _selected(every, {"channel": channel, "process": process, "parameter": parameter})
-    chosen, notes = largest(_sizes(found, every), top, "largest")
+    earlier, sizes = _earlier(found, before), _sizes(found, every)
+    is_changed = [_key(one) in earlier and not _is_same(one, earlier[_key(one)]) for one in found]
+    chosen, notes = largest(sizes + (1 + sizes.max()) * np.array(is_changed), top, "largest")
     shown = [found[i] for i in chosen.tolist()]
     flats = [Flattener([one.nominal, one.up, one.down], one.channel, one.flow, look) for one in shown]
     with open_canvas(ax, look, ratio_layout([flat.bins for flat in flats], "templates", "top")) as canvas:
         for one, flat, main, below in zip(shown, flats, canvas.axes[::2], canvas.axes[1::2], strict=True):
-            owner = f"{one.channel}/{one.process}/{one.parameter}"
+            owner = "/".join(_key(one))
             entries = _draw_yields(canvas, main, one, flat, owner, flat.bins.divisor(per_width), log)
             _draw_ratios(canvas, below, one, flat, owner)
+            if _key(one) in earlier:
+                entries.append(_draw_before(canvas, main, below, earlier[_key(one)], per_width))
             frame_x(main, below, flat.bins)
             main.set_ylabel(events_label(flat.bins, per_width))
             place = ", ".join(look.name(name, name_text(name)) for name in (one.channel, one.process))
             title = f"{place}\n{look.name(one.parameter)}"
-            canvas.write(main, Overlay(entries, 1, title, notes * (main is canvas.axes[0]), one.flags), owner)
+            canvas.write(main, Overlay(entries, 1, title, notes if main is canvas.axes[0] else (), one.flags), owner)
         return canvas.finish()
 
 
@@ -103,6 +112,42 @@ def _selected(every: Sequence[Template], patterns: dict[str, Patterns | None]) -
     if not found:
         raise InputError("an empty list of patterns leaves no template to draw")
     return found
+
+
+def _key(template: Template) -> tuple[str, str, str]:
+    return template.channel, template.process, template.parameter
+
+
+def _earlier(found: Sequence[Template], before: Templates | None) -> dict[tuple[str, str, str], Template]:
+    if before is None:
+        return {}
+    expect(before, "templates", "the record of fitter.templates() as before=")
+    earlier = {_key(one): one for one in before.templates}
+    if earlier.keys().isdisjoint(map(_key, found)):
+        raise InputError("before= has none of these templates; they are matched by channel, process and parameter")
+    return earlier
+
+
+def _is_same(one: Template, other: Template) -> bool:
+    first, second = (np.array([each.up.values(), each.down.values()]) for each in (one, other))
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=0)
+
+
+def _draw_before(canvas: Canvas, main: Axes, below: Axes, template: Template, per_width: bool) -> Entry:
+    """On their own bins, and over their own nominal yields. The ratio panel grows to hold them."""
+    flat = Flattener([template.nominal, template.up, template.down], template.channel, template.flow, canvas.look)
+    nominal, owner, (low, high) = flat.values(template.nominal), "/".join(_key(template)), below.get_ylim()
+    style = {"linewidth": mpl.rcParams["patch.linewidth"], "zorder": 1.8}
+    for side, (_, colour, _) in _SIDES.items():
+        values, pale = flat.values(getattr(template, side)), tint(colour, 0.55)
+        heights, ratio = values / flat.bins.divisor(per_width), values / np.where(nominal == 0, np.nan, nominal)
+        canvas.keep(f"{side}_before", draw_steps(main, flat.bins, heights, color=pale, **style), owner)
+        canvas.keep(f"{side}_ratio_before", draw_steps(below, flat.bins, ratio, color=pale, **style), owner)
+        main.set_ylim(top=max(main.get_ylim()[1], 1.08 * heights.max()))
+        reach = 1.2 * min(np.nan_to_num(np.abs(ratio - 1)).max(), _LARGEST_CHANGE)
+        low, high = min(low, max(1 - reach, 0)), max(high, 1 + reach)
+    frame_ratio(below, low, high, below.get_ylabel())
+    return canvas.artists[f"{owner}/up_before"], canvas.look.name("before", "Before the edit")
 
 
 def _sizes(found: Sequence[Template], every: Sequence[Template]) -> Array:

@@ -29,6 +29,8 @@ from hepcount.plot._histograms.panels import (
     Prediction,
     draw_data,
     draw_ratio,
+    draw_residuals,
+    draw_significances,
     panel_of,
     poisson_errors,
     side_by_side,
@@ -53,6 +55,7 @@ class _Choices:
     is_stacked: bool
     has_lines: bool
     ratio: str
+    lower: str | None
     log: bool
     per_width: bool
 
@@ -71,6 +74,7 @@ def yields(
     order: Sequence[str] | None = None,
     colors: Mapping[str, ColorType] | None = None,
     summary: bool = False,
+    lower: str | None = None,
     **options: Unpack[Options],
 ) -> Drawing:
     """Data with Poisson error bars over the stacked backgrounds and signals, and their ratio below.
@@ -99,13 +103,17 @@ def yields(
     signal_scale
         A factor for the lines, or one for each signal by name. The legend gives it.
     ratio
-        What the data are divided by: "total" or "background". By default, whatever is stacked.
+        What the lower panel compares the data with: "total" or "background". By default, whatever is stacked.
     order
         Processes from the top of the stack down. The rest follow by size. No listed one goes into "Other".
     colors
         Matplotlib colours by process, and for "signal" and "other".
     summary
         One panel, with each channel's sum as a bin. The errors include the correlations of the bins.
+    lower
+        The lower panel: "ratio", "residual" (the difference), or "pull" (each bin's significance). By default pulls
+        where channels share a panel and some are held out, and for curves; otherwise the ratio. A pull includes the
+        prediction's error only before the fit, and in a held-out channel.
     **options
         See `hepcount.plot`.
 
@@ -114,7 +122,8 @@ def yields(
     Drawing
         With "<channel>/data", "/signal", "/background/<process>", "/other", "/total", "/band", "/ratio",
         "/ratio_band", "/signal_line", "/ratio_signal" and "/blinded", where there are such. Several signals have
-        "/signal/<process>" and "/signal_line/<process>". A shared panel has them with no channel in front.
+        "/signal/<process>" and "/signal_line/<process>". Other lower panels have "/residuals" or "/significances".
+        A shared panel has them with no channel in front.
     """
     expect(yields, "values", "the record of result.yields()")
     expect(yields, "stage", "the record of result.yields()")
@@ -130,6 +139,7 @@ def yields(
         is_stacked=is_stacked,
         has_lines=signal in ("line", "both"),
         ratio=check_choice(ratio, ("total", "background"), "ratio"),
+        lower=None if lower is None else check_choice(lower, ("ratio", "residual", "pull"), "lower panel"),
         log=log,
         per_width=per_width,
     )
@@ -173,20 +183,27 @@ def _draw_panel(canvas: Canvas, main: Axes, below: Axes, panel: Panel, choices: 
         *draw_data(canvas, main, panel, widths),
         *_draw_layers(canvas, main, panel, layers),
         _draw_prediction(canvas, main, panel, prediction, "Total" if choices.is_stacked else "Total bkg."),
-        *_draw_lines(canvas, main, panel, lines, " (pre-fit)" * (choices.stage != "pre-fit")),
+        *_draw_lines(canvas, main, panel, lines, "" if choices.stage == "pre-fit" else " (pre-fit)"),
     ]
     stacked_signal = panel.total.values - panel.background.values if signals else None
-    blinded = draw_ratio(canvas, below, panel, choices.ratio, stacked_signal)
+    lower = choices.lower or ("pull" if not panel.name and panel.is_held_out.any() else "ratio")
+    if lower == "ratio":
+        marks = draw_ratio(canvas, below, panel, choices.ratio, stacked_signal)
+    elif lower == "residual":
+        marks = draw_residuals(canvas, below, panel, choices.ratio, widths)
+    else:
+        marks = draw_significances(canvas, below, panel, choices.ratio, choices.stage)
     counts = np.nan_to_num([panel.observed, panel.observed + poisson_errors(panel)[1]]) / widths
     has_negatives = _frame_y(main, prediction, layers, [*counts, *(line.values for line in lines)], choices.log)
     frame_x(main, below, panel.bins)
     main.set_ylabel(events_label(panel.bins, choices.per_width))
     title = sentence(choices.stage)
     if panel.name:
-        title = f"{canvas.look.name(panel.name, name_text(panel.name))}\n{title}" + ", blinded" * bool(blinded)
+        title = f"{canvas.look.name(panel.name, name_text(panel.name))}\n{title}"
+        title += ", blinded" if panel.is_masked.any() else ", not fitted" if panel.is_held_out.any() else ""
     else:
-        entries += blinded
-    notes = ["Negative yields are hidden by the log scale"] * (choices.log and has_negatives)
+        entries += marks
+    notes = ["Negative yields are hidden by the log scale"] if choices.log and has_negatives else []
     return Overlay(entries, 1 + (len(entries) > 4), title, notes)
 
 

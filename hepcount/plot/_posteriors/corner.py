@@ -23,7 +23,7 @@ from hepcount.plot._posteriors.densities import draw_density
 from hepcount.plot._posteriors.regions import THREE_LEVELS, draw_contours, draw_regions, extent
 
 if TYPE_CHECKING:
-    from hepcount.result import Result
+    from hepcount.results.result import Result
 
 _CORNER_DEFAULT, _CORNER_MOST = 4, 8
 #: How many characters fit along one panel of a corner plot, at the full and at a smaller size.

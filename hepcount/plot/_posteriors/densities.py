@@ -37,7 +37,7 @@ from hepcount.plot._posteriors.priors import draw_prior, slice_of
 if TYPE_CHECKING:
     from hepcount.bayes.priors import Prior
     from hepcount.distributions.univariate import Distribution
-    from hepcount.result import Result
+    from hepcount.results.result import Result
 
 #: The size of one panel among several, in inches.
 PANEL = (4.9, 4.3)

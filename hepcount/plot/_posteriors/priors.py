@@ -20,7 +20,7 @@ from hepcount.plot._frame.options import About, Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import name_text, sentence
 from hepcount.plot._posteriors.curves import Span, draw_curve, frame_span, grid_over
-from hepcount.stored.curves import StoredPrior
+from hepcount.results.curves import StoredPrior
 
 if TYPE_CHECKING:
     from hepcount.distributions.univariate import Distribution

@@ -25,7 +25,7 @@ from hepcount.plot._posteriors.densities import PANEL
 
 if TYPE_CHECKING:
     from hepcount.distributions.joint import JointDensity
-    from hepcount.result import Result
+    from hepcount.results.result import Result
 
 THREE_LEVELS = (0.683, 0.955, 0.997)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Unpack
 
 import matplotlib as mpl
@@ -26,7 +26,7 @@ from hepcount.plot._posteriors.scan import DEVIANCE_AXIS, chosen_parameter, conf
 if TYPE_CHECKING:
     from hepcount.distributions.univariate import Distribution
     from hepcount.frequentist.profile import Profile
-    from hepcount.result import Result
+    from hepcount.results.result import Result
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ def result(
         limit_cl = None
     limit = math.nan if limit_cl is None else posterior.upper_limit(limit_cl)
     credible = _Answer(curves.credible_set(posterior, cl), limit, limit_cl)
+    if not is_proper:
+        look = replace(look, shows_notes=True)  # the note says why there is no curve
     with open_canvas(ax, look, PanelGrid((7.0, 6.8), (2.4, 1.0))) as canvas:
         (top, bottom), frequentist, failures = canvas.axes, list[Entry](), list[str]()
         span = curves.span_of(posterior, credible.ends) if is_proper else (0.0, 1.0)
@@ -105,7 +107,7 @@ def result(
         canvas.keep("boundary", tuple(curves.frame_span(canvas.axes, span, posterior.support())))
         bottom.set_xlabel(look.axis(name))
         bottom.set_ylabel(DEVIANCE_AXIS, loc="center")
-        notes, warnings = ["The posterior is improper"] * (not is_proper), [*result.warnings, *profile.warnings]
+        notes, warnings = [] if is_proper else ["The posterior is improper"], [*result.warnings, *profile.warnings]
         canvas.write(top, Overlay(bayesian + frequentist, notes=notes, warnings=warnings, failures=failures))
         return canvas.finish()
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Unpack
 
 import matplotlib as mpl
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from hepcount._util.checks import ONE_SIGMA, check_choice
 from hepcount._util.tables import format_level
-from hepcount.errors import InputError
+from hepcount.errors import Advice, InputError
 from hepcount.frequentist.profile import Profile
 from hepcount.plot._frame.canvas import AxesLike, Drawing, PanelGrid, open_canvas
 from hepcount.plot._frame.colours import FREQUENTIST, GUIDE
@@ -22,49 +22,25 @@ from hepcount.plot._frame.options import Look, Options, expect, levels_of
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import typeset_measurements
 from hepcount.plot._posteriors.curves import Pieces, Span, ends_of, frame_span, pieces_text
-from hepcount.studies.fitted import labels_of, masked_channels, units_of
+from hepcount.results.result import FrequentistResult, Result, frequentist_result
 
 if TYPE_CHECKING:
     from hepcount.frequentist.profile import Profile
-    from hepcount.result import Result
 
 
-class ProfileAlone(NamedTuple):
-    """The frequentist part of a `Result`, from a `Profile`."""
-
-    profile: Profile
-    stat_only: Profile
-    poi: tuple[str, ...]
-    parameters: tuple[str, ...]
-    labels: Mapping[str, str]
-    units: Mapping[str, str]
-    is_asimov: bool
-    masked: tuple[str, ...]
+def with_profile(record: Result | Profile) -> FrequentistResult:
+    if isinstance(record, Profile):
+        return frequentist_result(record, record._likelihood)
+    expect(record, "marginal", "the Result of Fitter.fit(), or fitter.profile()")
+    return record
 
 
-def with_profile(record: Result | Profile) -> Result | ProfileAlone:
-    if not isinstance(record, Profile):
-        expect(record, "marginal", "the Result of Fitter.fit(), or fitter.profile()")
-        return record
-    likelihood = record._likelihood
-    return ProfileAlone(
-        profile=record,
-        stat_only=record.stat_only,
-        poi=tuple(poi.name for poi in record._pois),
-        parameters=likelihood.parameters.names,
-        labels=labels_of(likelihood),
-        units=units_of(likelihood),
-        is_asimov=likelihood.is_asimov,
-        masked=masked_channels(likelihood),
-    )
-
-
-def chosen_parameter(result: Result | ProfileAlone, parameter: str | None) -> str:
+def chosen_parameter(result: FrequentistResult, parameter: str | None) -> str:
     """The one that was asked for, or the first parameter of interest."""
     if parameter is not None:
         return check_choice(parameter, result.parameters, "parameter")
     if not result.poi:
-        raise InputError("this fit has no parameter of interest; choose one to draw with parameter=")
+        raise InputError(f"this fit has no parameter of interest; choose one to draw {Advice.PARAMETER}")
     return result.poi[0]
 
 
@@ -138,7 +114,7 @@ def likelihood_scan(
         return canvas.finish()
 
 
-def statistical_profile(result: Result | ProfileAlone, name: str) -> Profile | None:
+def statistical_profile(result: FrequentistResult, name: str) -> Profile | None:
     """The profile without systematics, unless there are none, or `name` is one of them."""
     held: Profile | None = result.stat_only
     if held is None or name not in held.values:

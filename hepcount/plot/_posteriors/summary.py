@@ -23,11 +23,11 @@ from hepcount.plot._frame.rows import APART, MARKERS, row_layout
 from hepcount.plot._frame.text import typeset_measurements
 from hepcount.plot._frame.ticks import FittingLocator, name_rows
 from hepcount.plot._posteriors.curves import Pieces, Span, credible_set, ends_of, pieces_text
-from hepcount.plot._posteriors.scan import ProfileAlone, confidence_set, statistical_profile, with_profile
+from hepcount.plot._posteriors.scan import confidence_set, statistical_profile, with_profile
+from hepcount.results.result import FrequentistResult, Result
 
 if TYPE_CHECKING:
     from hepcount.frequentist.profile import Profile
-    from hepcount.result import Result
 
 #: In inches: the width that the points get, and that of each approach's column of numbers.
 _POINTS_WIDTH, _COLUMN_WIDTH = 4.4, 1.7
@@ -117,9 +117,9 @@ def _checked_marks(mark: float | Mapping[str, float] | None, names: Sequence[str
     return {check_choice(name, names, "name in mark"): check_number(value, "mark") for name, value in given.items()}
 
 
-def _estimates(fit: Result | ProfileAlone, name: str, cl: float) -> dict[str, _Estimate]:
+def _estimates(fit: FrequentistResult, name: str, cl: float) -> dict[str, _Estimate]:
     best = {"frequentist": _Estimate(fit.profile.values[name], confidence_set(fit.profile, cl, name))}
-    if isinstance(fit, ProfileAlone):
+    if not isinstance(fit, Result):
         return best
     posterior = fit.marginal(name)
     return {"bayesian": _Estimate(posterior.median(), credible_set(posterior, cl)), **best}

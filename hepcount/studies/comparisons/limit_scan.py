@@ -21,7 +21,7 @@ from hepcount._util.tables import Cell, Measurement, Number, Table, format_level
 from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.mcmc.sampling import check_sampler_size
 from hepcount.bayes.priors import PriorLike
-from hepcount.errors import FitError, HepcountError, InputError, WarningText
+from hepcount.errors import Advice, FitError, HepcountError, InputError, WarningText
 from hepcount.frequentist.cls import cls_limit
 from hepcount.frequentist.cls_records import BAND_LABELS
 from hepcount.frequentist.hypotheses import Hypotheses
@@ -36,6 +36,7 @@ from hepcount.studies.comparisons.posteriors import (
     said_of,
     try_inference,
 )
+from hepcount.studies.exclusion import Exclusion, PerHypothesis, exclusion, log_ratio, scale_and_theory
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
 
 #: One number, such as a mass, or two.
@@ -131,6 +132,32 @@ class LimitScan(Subject, Record, Drawable):
         masked = distinct(self.masked, other.masked)
         return emit_warnings(replace(self, masked=masked, **_gathered([*self._parts, *other._parts])))
 
+    def excluded(
+        self, *, cross_section: PerHypothesis | None = None, theory: PerHypothesis | None = None, log_x: bool = False
+    ) -> Exclusion:
+        """The excluded ranges, or the exclusion contours over two numbers, as `plot` draws them.
+
+        Parameters
+        ----------
+        cross_section, theory
+            What a strength of 1 stands for, and the prediction on that scale; see `hepcount.plot.limit_scan`.
+            By default, a hypothesis is excluded where its limit is below 1.
+        log_x
+            Interpolates in the logarithm of the first number.
+
+        Returns
+        -------
+        Exclusion
+            For each limit and each edge of the band.
+        """
+        scale, predicted = scale_and_theory(self.values, cross_section, theory)
+        band = ("expected -2 sigma", "expected -1 sigma", "expected", "expected +1 sigma", "expected +2 sigma")
+        limits = {"observed": self.observed, "bayesian": self.bayesian, **dict(zip(band, self.expected, strict=True))}
+        ratios = {name: log_ratio(row * scale, predicted) for name, row in limits.items() if not np.isnan(row).all()}
+        return exclusion(
+            self.values, ratios, log_x, cl=self.cl, is_asimov=self.is_asimov, masked=self.masked, warnings=self.warnings
+        )
+
     def _table(self) -> Table:
         points = self.values.reshape(len(self.values), -1)
         limits = np.vstack([self.bayesian, self.observed, self.expected])
@@ -164,7 +191,9 @@ def scan_limits(models: Mapping[Point, Likelihood], options: ScanOptions) -> Lim
     parts, descriptions, settings = zip(*run_tasks(tasks, options.toys.executor, "limit scan"), strict=True)
     description: Description = descriptions[0]
     if len(names := distinct(one["parameter"] for one in descriptions)) > 1:
-        raise InputError(f"the hypotheses have different parameters of interest, {list(names)}; choose with parameter=")
+        raise InputError(
+            f"the hypotheses have different parameters of interest, {list(names)}; choose {Advice.PARAMETER}"
+        )
     description["masked"] = distinct(*(one["masked"] for one in descriptions))
     fields: dict[str, Any] = {**description, **_gathered(parts)}
     return LimitScan(cl=options.cl, stage=options.stage, seed=options.sampling.seed, _settings=settings[0], **fields)
@@ -257,7 +286,7 @@ def _limits_of(point: tuple[float, ...], model: BayesianModel, hypotheses: Hypot
     if BAYESIAN in options.approaches:
         inference = try_inference(model, options.prior, options.sampling)
         if isinstance(inference, InputError) and not _is_too_large(model):
-            raise InputError(f"{inference}; approach='frequentist' gives the CLs limits alone")
+            raise InputError(f"{inference}; {Advice.FREQUENTIST} gives the CLs limits alone")
         if isinstance(inference, HepcountError):
             failures[BAYESIAN] = inference
         else:

@@ -19,7 +19,7 @@ from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.model import model_of
 from hepcount.model.patterns import Patterns
-from hepcount.studies.fitted import Fitted, data_remark, distinct, is_constrained
+from hepcount.studies.fitted import Fitted, data_remark, distinct
 from hepcount.studies.systematics.groups import (
     SYSTEMATICS,
     Regression,
@@ -29,6 +29,7 @@ from hepcount.studies.systematics.groups import (
     in_quadrature,
     other_nuisances,
     profile_errors,
+    systematic_rows,
 )
 
 #: The table says so if the global parts miss the Hessian error by more than this share of it.
@@ -129,7 +130,7 @@ class _Sizes(NamedTuple):
     up: float = math.nan
     down: float = math.nan
     #: The global impact, or the Monte Carlo error.
-    third: float = math.nan
+    extra: float = math.nan
 
 
 class _Parts(NamedTuple):
@@ -144,8 +145,7 @@ class _Parts(NamedTuple):
 
 def breakdown(fitted: Fitted, poi: ParameterOfInterest, groups: Mapping[str, Patterns] | None) -> Breakdown:
     likelihood, rows = fitted.likelihood, other_nuisances(poi)
-    fractions = () if likelihood.signal_fractions is None else likelihood.signal_fractions.index
-    systematics = rows[is_constrained(likelihood)[rows] & ~np.isin(rows, fractions)]
+    systematics = systematic_rows(poi)
     members = choose_groups(likelihood, systematics if groups is None else rows, groups)
     if groups is None and list(members) == [SYSTEMATICS]:
         members = {}
@@ -159,10 +159,10 @@ def breakdown(fitted: Fitted, poi: ParameterOfInterest, groups: Mapping[str, Pat
         Uncertainty(
             up=first.up,
             down=first.down,
-            global_impact=first.third,
+            global_impact=first.extra,
             posterior_up=second.up,
             posterior_down=second.down,
-            posterior_error=second.third,
+            posterior_error=second.extra,
         )
         for first, second in zip(profile.sizes, posterior.sizes, strict=True)
     )
@@ -217,7 +217,7 @@ def _from_posterior(
         known = BayesianModel.of(Likelihood(model._terms)).infer(inference.prior, fitted.seed)
     total, stat = _central_errors(whole), _central_errors(known.marginal(poi.name, fitted.rng()))
     noise = [
-        error_of_root(outer**2 - inner**2, 2 * math.hypot(outer * total.third, inner * stat.third))
+        error_of_root(outer**2 - inner**2, 2 * math.hypot(outer * total.extra, inner * stat.extra))
         for outer, inner in zip(total[:2], stat[:2], strict=True)
     ]
     syst = _Sizes(in_quadrature(total.up, stat.up), in_quadrature(total.down, stat.down), max(noise))
@@ -227,9 +227,8 @@ def _from_posterior(
         f"Posterior: {inference.prior.description}; what the central interval loses, in quadrature, with the "
         "systematics held at their means"
     )
-    method += f"; for a group, the standard deviation that a linear regression on {draws.method} explains" * bool(
-        groups
-    )
+    if groups:
+        method += f"; for a group, the standard deviation that a linear regression on {draws.method} explains"
     return _Parts(float(whole.median()), [total, stat, syst, *by_group], method, known.warnings)
 
 

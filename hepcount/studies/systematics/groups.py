@@ -17,7 +17,7 @@ from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.model.patterns import Patterns, select
 from hepcount.optimize.crossing import find_crossing
-from hepcount.studies.fitted import Fitted, nuisance_rows
+from hepcount.studies.fitted import Fitted, is_constrained, nuisance_rows
 
 FREE_FACTORS, SYSTEMATICS = "free factors", "systematics"
 #: A regression takes no more parameters than this, and needs this many draws for each.
@@ -28,6 +28,13 @@ _DEPENDENT = 1e-9
 
 def other_nuisances(poi: ParameterOfInterest) -> Array:
     return np.setdiff1d(nuisance_rows(poi.likelihood), [poi.index])
+
+
+def systematic_rows(poi: ParameterOfInterest) -> Array:
+    """The constrained nuisance parameters. Free factors and the signal's fractions are measured by the counts."""
+    likelihood, rows = poi.likelihood, other_nuisances(poi)
+    fractions = () if likelihood.signal_fractions is None else likelihood.signal_fractions.index
+    return np.asarray(rows[is_constrained(likelihood)[rows] & ~np.isin(rows, fractions)])
 
 
 def choose_groups(likelihood: Likelihood, rows: Array, groups: Mapping[str, Patterns] | None) -> dict[str, Array]:

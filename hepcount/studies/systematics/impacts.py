@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from hepcount._util.drawable import Drawable
 from hepcount._util.parallel import Executor, run_tasks
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
-from hepcount.errors import InputError, WarningText
+from hepcount.errors import Advice, InputError, WarningText
 from hepcount.frequentist.subject import Subject, describe
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.model.parameters import Kind
@@ -30,10 +31,12 @@ from hepcount.studies.systematics.groups import (
     in_quadrature,
     other_nuisances,
     profile_errors,
+    systematic_rows,
 )
 from hepcount.studies.systematics.nuisances import fitted_cell, pulls
 
 _MOST_SHOWN = 20
+_SHIFTS = ("up", "down", "prefit_up", "prefit_down")
 #: Of the per-bin parameters, only this many of the largest impact are refitted.
 _MOST_PER_BIN_REFITS = 100
 #: Where a constraint term forbids its parameter's limit, a step stops short of it by this share of the way.
@@ -51,6 +54,9 @@ class Impact:
         refitted: the post-fit impacts.
     prefit_up, prefit_down
         The same for one standard deviation of its prior. A free factor has none.
+    at_boundary
+        Those of "up", "down", "prefit_up" and "prefit_down" for which the nuisance parameter would cross its own
+        bound. It stops there, so the shift is that of a shorter step.
     global_impact
         The shift when its auxiliary measurement moves up by one standard deviation, from the Hessian. These add up in
         quadrature to the systematic uncertainty.
@@ -71,6 +77,7 @@ class Impact:
     prefit_down: float = math.nan
     global_impact: float = math.nan
     is_refitted: bool = True
+    at_boundary: tuple[str, ...] = ()
     pull: float = math.nan
     pull_error: float = math.nan
     posterior_pull: float = math.nan
@@ -112,6 +119,8 @@ class Impacts(Subject, Record, Drawable):
         An `Impact` and a `GroupImpact` by name, the largest first.
     profile_total, posterior_total
         The upper one-sigma error of the profile likelihood, and the posterior's standard deviation.
+    profile_stat, posterior_stat
+        What remains of them without the systematics: with those held at their best fit, or after a linear regression.
     global_total, global_stat
         The Hessian error, and the part of it that the counts bring.
     parameter
@@ -130,12 +139,14 @@ class Impacts(Subject, Record, Drawable):
     posterior_total: float
     global_total: float = math.nan
     global_stat: float = math.nan
+    profile_stat: float = math.nan
+    posterior_stat: float = math.nan
 
     _figure = "impacts"
 
     def _table(self) -> Table:
         hidden = len(self.parameters) - _MOST_SHOWN
-        more = [f"{hidden:,} smaller impacts are in .parameters and in exports."] * (hidden > 0)
+        more = [f"{hidden:,} smaller impacts are in .parameters and in exports."] if hidden > 0 else []
         return self._table_of(list(self.parameters)[:_MOST_SHOWN], more)
 
     def _full_table(self) -> Table:
@@ -144,8 +155,9 @@ class Impacts(Subject, Record, Drawable):
     def _table_of(self, names: Sequence[str], notes: Sequence[str]) -> Table:
         scale = float(np.fmin(self.profile_total, self.posterior_total))
 
-        def size(value: float, signed: bool = False) -> Cell:
-            return "" if math.isnan(value) else Number(value, scale=scale, signed=signed)
+        def size(value: float, signed: bool = False, is_cut: bool = False) -> Cell:
+            note = "(boundary)" if is_cut else ""
+            return "" if math.isnan(value) else Number(value, scale=scale, signed=signed, note=note)
 
         def sampled(value: float, error: float, signed: bool = False) -> Cell:
             return size(value) if math.isnan(error) else Measurement(value, error, scale=scale, signed=signed)
@@ -154,18 +166,21 @@ class Impacts(Subject, Record, Drawable):
             return [name, size(profile), "", "", "", size(global_impact), posterior, ""]
 
         rows = [whole("total uncertainty", self.profile_total, self.global_total, size(self.posterior_total))]
-        rows += [whole("statistical", math.nan, self.global_stat, "")] * math.isfinite(self.global_stat)
+        if np.isfinite([self.profile_stat, self.global_stat, self.posterior_stat]).any():
+            rows.append(whole("statistical", self.profile_stat, self.global_stat, size(self.posterior_stat)))
         for name, group in self.groups.items():
             posterior = sampled(group.posterior, group.posterior_error)
             rows.append(whole(f"group: {name}", group.profile, group.global_impact, posterior))
         for name, one in ((name, self.parameters[name]) for name in names):
-            shifts = [size(x, True) for x in (one.up, one.down, one.prefit_up, one.prefit_down, one.global_impact)]
+            shifts = [size(getattr(one, key), True, key in one.at_boundary) for key in (*_SHIFTS, "global_impact")]
             pull = (
                 (one.posterior_pull, one.posterior_pull_error) if math.isnan(one.pull) else (one.pull, one.pull_error)
             )
             pulled = "" if math.isnan(pull[0]) else fitted_cell(*pull, is_pull=one.kind != "free")
             posterior = sampled(one.posterior, one.posterior_error, True)
             rows.append([name, *shifts, posterior, pulled])
+        if any(self.parameters[name].at_boundary for name in names):
+            notes = [*notes, "(boundary): the parameter's own bound cuts its step short."]
         header = ("", "post-fit up", "post-fit down", "pre-fit up", "pre-fit down", "global", "posterior", "pull")
         title = f"Impacts on {self._shown_name}{data_remark(self.is_asimov, self.masked)}"
         return Table(title, header, rows, [*notes, *self._notes()]).without_empty_columns()
@@ -174,9 +189,12 @@ class Impacts(Subject, Record, Drawable):
 class _Refitted(NamedTuple):
     #: (4, parameters): post-fit up and down, then pre-fit.
     shifts: Array
+    #: The same shape: whether the parameter's bound cut the step short.
+    is_cut: Array
     is_refitted: Array
     by_hessian: GlobalImpacts
     total: float
+    stat: float
     groups: dict[str, float]
     method: str
     warnings: tuple[str, ...]
@@ -196,7 +214,15 @@ def impacts(
     )
     unknown, regression = np.full(len(names), np.nan), answers.bayesian
     profile = answers.frequentist or _Refitted(
-        np.tile(unknown, (4, 1)), unknown > 0, GlobalImpacts(unknown, math.nan, math.nan), math.nan, {}, "", ()
+        shifts=np.tile(unknown, (4, 1)),
+        is_cut=np.zeros((4, len(names)), dtype=bool),
+        is_refitted=unknown > 0,
+        by_hessian=GlobalImpacts(unknown, math.nan, math.nan),
+        total=math.nan,
+        stat=math.nan,
+        groups={},
+        method="",
+        warnings=(),
     )
     posterior, noise = (regression.shifts, regression.errors) if regression else (unknown, unknown)
     pulled = pulls(fitted)
@@ -211,6 +237,7 @@ def impacts(
             prefit_down=prefit_down,
             global_impact=float(profile.by_hessian.shifts[row]) if pulled.constrained[i] else math.nan,
             is_refitted=bool(profile.is_refitted[row]),
+            at_boundary=tuple(itertools.compress(_SHIFTS, profile.is_cut[:, row])),
             posterior=float(posterior[row]),
             posterior_error=float(noise[row]),
             pull=float(pulled.profile_best[i]),
@@ -234,14 +261,19 @@ def impacts(
     # A sampled shift counts by what is certain of it, so that noise ranks no parameter high.
     sizes = np.nan_to_num(np.fmax.reduce([*np.abs(profile.shifts[:2]), np.abs(posterior) - 3 * noise]))
     by_group, methods = {name: group_impact(name) for name in members}, [profile.method]
+    std = explained = math.nan
     if regression:
+        std, systematics = float(fitted.posterior.marginal(poi.name, fitted.rng()).std()), systematic_rows(poi)
+        explained = regression.explained(systematics)[0] if len(systematics) else 0.0
         prior, draws = fitted.posterior.prior.description, fitted.draws.method
         methods.append(f"Posterior: {prior}; linear regression on {draws}, +- its MC error")
     return Impacts(
         parameters={names[row]: impact(row) for row in rows[np.argsort(-sizes[rows], kind="stable")].tolist()},
         groups=dict(sorted(by_group.items(), key=lambda item: -_size(item[1]))),
         profile_total=profile.total,
-        posterior_total=float(fitted.posterior.marginal(poi.name, fitted.rng()).std()) if regression else math.nan,
+        posterior_total=std,
+        profile_stat=profile.stat,
+        posterior_stat=in_quadrature(std, explained),
         global_total=profile.by_hessian.total,
         global_stat=profile.by_hessian.stat,
         **describe(likelihood, poi.name, names),
@@ -258,7 +290,7 @@ def _refitted(
     fitted: Fitted, poi: ParameterOfInterest, rows: Array, groups: Mapping[str, Array], executor: Executor | None
 ) -> _Refitted:
     likelihood, covariance, best = fitted.likelihood, fitted.covariance, fitted.best.x[:, 0]
-    values, column = _held_values(fitted), covariance.columns(np.array([poi.index]))[:, 0]
+    (values, is_cut), column = _held_values(fitted), covariance.columns(np.array([poi.index]))[:, 0]
     shifts = (values - best) * column / np.where(covariance.std > 0, covariance.std**2, np.inf)
     per_bin = np.intersect1d(rows, likelihood.jacobian.per_bin_rows)
     smallest = per_bin[np.argsort(-np.abs(shifts[0, per_bin]), kind="stable")[_MOST_PER_BIN_REFITS:]]
@@ -273,6 +305,7 @@ def _refitted(
     found = np.concatenate([x[poi.index] for x in run_tasks(tasks, executor, "impacts", shared)])
     shifts[side, held] = found - best[poi.index]
     (total,) = profile_errors(fitted, poi, [1], rows[:0])
+    (stat,) = profile_errors(fitted, poi, [1], systematic_rows(poi))
     by_group = {name: in_quadrature(total, *profile_errors(fitted, poi, [1], held)) for name, held in groups.items()}
 
     method = "Post-fit and pre-fit: refits, and for a group what the upper error loses without it. Global: Hessian"
@@ -280,20 +313,31 @@ def _refitted(
         method += f". The shifts of {len(smallest):,} small per-bin parameters are linear, from the Hessian"
     if np.isin(found, (poi.lower, poi.upper)).any():
         method += (
-            f". Shifts of the best fit end at the boundary of {poi.name}, which cuts some of them short; give it "
-            "wider limits, or use Asimov data with a signal"
+            f". Shifts of the best fit end at the boundary of {poi.name}, which cuts some of them short; "
+            f"{Advice.WIDEN_OR_INJECT}"
         )
     failed = [likelihood.parameters.names[row] for row in np.unique(held[np.isnan(found)])]
     warning = WarningText(
         "refit-failed", f"some shifts of {failed!r:.200} are missing, as those refits found no minimum"
     )
     return _Refitted(
-        shifts, is_refitted, global_impacts(fitted, poi), total, by_group, method, (warning,) * bool(failed)
+        shifts,
+        is_cut,
+        is_refitted,
+        global_impacts(fitted, poi),
+        total,
+        stat,
+        by_group,
+        method,
+        (warning,) if failed else (),
     )
 
 
-def _held_values(fitted: Fitted) -> Array:
-    """(4, P): each parameter one fitted standard deviation up and down, then one of its prior; NaN if it has none."""
+def _held_values(fitted: Fitted) -> tuple[Array, Array]:
+    """(4, P): each parameter one fitted standard deviation up and down, then one of its prior; NaN if it has none.
+
+    Values stop at the parameter's bounds, and the mask that comes second says where they did.
+    """
     likelihood, best, std = fitted.likelihood, fitted.best.x[:, 0], fitted.covariance.std
     parameters = likelihood.parameters
     before = np.where(is_constrained(likelihood), parameters.prior_std, np.nan)
@@ -307,4 +351,5 @@ def _held_values(fitted: Fitted) -> Array:
         upper = np.where(
             np.isfinite(upper) & (parameters.kind != Kind.FREE), upper - _SHORT_OF_LIMIT * (upper - best), upper
         )
-    return np.asarray(np.clip(best + np.array([after, -after, before, -below]), lower, upper))
+    wanted = best + np.array([after, -after, before, -below])
+    return np.clip(wanted, lower, upper), (wanted < lower) | (wanted > upper)

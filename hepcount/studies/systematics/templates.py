@@ -14,11 +14,12 @@ from hepcount._util.drawable import Drawable
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Number, Table
 from hepcount.likelihood.likelihood import Likelihood
+from hepcount.likelihood.structure import Structure
 from hepcount.model.binning import Binning
 from hepcount.model.model import Model
-from hepcount.model.parameters import Kind
+from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import SHIFTS
-from hepcount.studies.fitted import is_constrained, labels_of
+from hepcount.studies.fitted import at_unit_strength, is_constrained, labels_of, predicted_structure
 
 if TYPE_CHECKING:
     import hist
@@ -113,6 +114,10 @@ class Templates(Record, Drawable):
     def _full_table(self) -> Table:
         return self._table_of(self.templates, [])
 
+    def _table_of_channels(self, channels: Patterns) -> Table:
+        names = select(channels, (one.channel for one in self.templates), "channel")
+        return self._table_of(tuple(one for one in self.templates if one.channel in names), [])
+
     def _table_of(self, shown: tuple[Template, ...], notes: list[str]) -> Table:
         def percent(share: float, signed: bool) -> Cell:
             return "" if math.isnan(share) else Number(100 * share, decimals=1, signed=signed)
@@ -134,26 +139,26 @@ def _size(template: Template) -> float:
 
 
 def templates(model: Model, likelihood: Likelihood) -> Templates:
-    layout, cells, parameters = likelihood.layout, likelihood.predicted.cells, likelihood.parameters
+    layout, structure, parameters = likelihood.layout, predicted_structure(likelihood), likelihood.parameters
     x = at_unit_strength(likelihood)
-    nominal = likelihood.predicted.expand(x[:, None]).cells[:, 0]
+    nominal = structure.cell_yields(x[:, None])[:, 0]
     variances = {
         (position, process.name): process.variances
         for position, channel in enumerate(model.channels)
         for process in channel._processes
     }
     found: list[list[Template]] = [[] for _ in layout.processes]
-    builders: dict[int, _Builder] = {}
-    for row, varied in _variations(likelihood, x):
+    builders: dict[int, _ProcessTemplates] = {}
+    for row, varied in _variations(likelihood, structure, x):
         moved = np.abs(varied - nominal).max(axis=0) > _NO_CHANGE * np.abs(nominal)
-        for index in np.unique(cells.process[moved]).tolist():
+        for index in np.unique(structure.process_of_cell[moved]).tolist():
             channel, name, _ = layout.processes[index]
             if name in SHIFTS:
                 continue
             if index not in builders:
-                own = np.flatnonzero(cells.process == index)
-                bins = cells.bin[own] - layout.offsets[channel]
-                builders[index] = _Builder(
+                own = np.flatnonzero(structure.process_of_cell == index)
+                bins = structure.bin_of_cell[own] - layout.offsets[channel]
+                builders[index] = _ProcessTemplates(
                     layout.channels[channel], name, own, bins, nominal, variances.get((channel, name))
                 )
             found[index].append(builders[index].template(parameters.names[row], varied))
@@ -166,16 +171,7 @@ def templates(model: Model, likelihood: Likelihood) -> Templates:
     )
 
 
-def at_unit_strength(likelihood: Likelihood) -> Array:
-    """The nominal point, with every unconstrained strength at 1, also one that is fixed."""
-    x: Array = likelihood.parameters.nominal.copy()
-    for row in map(likelihood.parameters.position, likelihood.terms.strengths):
-        if (declared := likelihood.terms.declared[row]).kind == Kind.FREE:
-            x[row] = min(max(1.0, declared.lower), declared.upper)
-    return x
-
-
-def _variations(likelihood: Likelihood, x: Array) -> Iterator[tuple[int, Array]]:
+def _variations(likelihood: Likelihood, structure: Structure, x: Array) -> Iterator[tuple[int, Array]]:
     """The cells (2, cells) up and down, for each constrained parameter that a modifier names."""
     parameters = likelihood.parameters
     for row in np.flatnonzero(is_constrained(likelihood) & ~parameters.fixed).tolist():
@@ -183,10 +179,10 @@ def _variations(likelihood: Likelihood, x: Array) -> Iterator[tuple[int, Array]]
             points, (below, above) = np.column_stack([x, x]), (parameters.sigma_below[row], parameters.sigma[row])
             steps = [above, -below] if below != above else parameters.prior_std[row] * np.array([1, -1])
             points[row] = np.clip(points[row] + steps, *parameters.support(row))
-            yield row, likelihood.predicted.expand(points).cells.T
+            yield row, structure.cell_yields(points).T
 
 
-class _Builder:
+class _ProcessTemplates:
     """What all templates of one process share."""
 
     def __init__(

@@ -171,3 +171,13 @@ def test_default_groups_list_each_parameter_once():
     some = hc.Fitter(channel, groups={"detector": ["jes", "lumi"]}).impacts(approach="frequentist").groups
     assert (some["detector"].parameters, some["other systematics"].parameters) == (("jes", "lumi"), ("pdf",))
     assert list(hc.Fitter(channel, groups={"all": "*"}).breakdown(approach="frequentist").groups) == ["all"]
+
+
+def test_a_step_across_a_bound_is_marked_and_the_statistical_part_is_the_breakdowns():
+    """A factor of 0.3 +- 0.5 cannot go down by its error, as it stays positive."""
+    background = {"b": 50, "fakes": hc.Sample(10, hc.Factor("rate", mean=0.3, std=0.5))}
+    fitter = hc.Fitter(hc.Channel("SR", 90, signal=20, background=background))
+    found = fitter.impacts(approach="frequentist")
+    assert found.parameters["rate"].at_boundary == ("down", "prefit_down")
+    assert str(found).count("(boundary)") == 3
+    assert found.profile_stat == pytest.approx(fitter.breakdown(approach="frequentist").stat.up)
