@@ -251,6 +251,10 @@ class Printable(ABC):
         """What is exported. A record that shortens its table for the screen gives all its rows here."""
         return self._table()
 
+    def _data_table(self) -> Table:
+        """What programs get as CSV or a DataFrame, which may hold numbers that no reader needs."""
+        return self._full_table()
+
     def __repr__(self) -> str:
         return self._table().text()
 
@@ -350,7 +354,7 @@ class Printable(ABC):
             have columns of their own. Text that starts with ``=``, ``+``, ``-`` or ``@`` gets an apostrophe before it,
             so that no spreadsheet takes it for a formula.
         """
-        return self._full_table().csv()
+        return self._data_table().csv()
 
     def to_pandas(self) -> pd.DataFrame:
         """The table as a DataFrame.
@@ -365,4 +369,4 @@ class Printable(ABC):
         ImportError
             If pandas, which hepcount does not require, is not installed.
         """
-        return self._full_table().pandas()
+        return self._data_table().pandas()
