@@ -8,9 +8,9 @@ import numpy as np
 
 from hepcount._util.arrays import Array, batches
 from hepcount.bayes.inference import GROUPS, Draws, Inference
-from hepcount.bayes.mcmc.coordinates import Coordinates
-from hepcount.bayes.mcmc.modes import find_modes
-from hepcount.bayes.mcmc.tail import inspect_tails
+from hepcount.bayes.mcmc.estimates.checks import inspect_tails
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.start import find_modes
 from hepcount.bayes.priors import Prior
 from hepcount.distributions.density import Density
 from hepcount.likelihood.interest import ParameterOfInterest

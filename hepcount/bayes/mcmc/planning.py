@@ -6,7 +6,7 @@ A run that stopped as soon as its own error looked small would stop early just w
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -15,25 +15,23 @@ import numpy as np
 from hepcount._util.arrays import Array, batches
 from hepcount._util.parallel import Executor, run_tasks
 from hepcount._util.progress import Progress
+from hepcount.bayes.mcmc.chain import TRAJECTORY, Chains, Run
 from hepcount.bayes.mcmc.diagnostics import plain_r_hat, r_hat
-from hepcount.bayes.mcmc.hmc import TRAJECTORY, Chains, Run
-from hepcount.bayes.mcmc.rao_blackwell import posterior_of
-from hepcount.bayes.mcmc.warm_up import tune
+from hepcount.bayes.mcmc.estimates.conditional import posterior_of
 from hepcount.distributions.univariate import Distribution
-from hepcount.errors import FitError
+from hepcount.errors import FitError, WarningText
 
 DEFAULT_PRECISION = 0.005
 MAX_R_HAT, MAX_DIVERGENT = 1.05, 0.02
 #: About 40 seconds at the default precision. Work is counted, not timed, so that a seed always repeats.
 BUDGET = 4e10
 _PILOT, _SHORTEST, _MOST_PILOTS = 24, 48, 4
-#: Chains that are further apart than this after the pilot run get longer trajectories.
+#: Chains whose R-hat is above this after the pilot run get longer trajectories.
 _CREEPING_R_HAT = 1.6
 #: The run aims at this share of the precision and at this R-hat, as the pilot knows both only roughly.
 _AIM, _AIMED_R_HAT = 0.8, 1.04
-#: An evaluation is about this many times quicker with compiled loops, and this many times slower with a `Ridge` or a
-#: `Lift`.
-_KERNEL_GAIN, _RIDGE_COST, _LIFT_COST = 1.5, 2.4, 1.5
+#: An evaluation is about this many times quicker with compiled loops, and this many times slower with a shear.
+_KERNEL_GAIN, _SHEAR_COST = 1.5, 2.4
 #: The numbers that a run may keep: 400 MB. Beyond that its draws are thinned.
 _MOST_KEPT = 50_000_000
 #: Ranks are computed for this many parameters: those that look worst without.
@@ -94,20 +92,44 @@ def sample(
         if more > found.iterations / 4:
             factor = math.ceil(_stride(chains, more + found.iterations) / found.run.stride)
             first = found.run._replace(x=found.run.x[..., factor - 1 :: factor], stride=factor * found.run.stride)
-            chains.move_to(found.run.last)
+            chains.state = found.run.last
             plan = found
             found = _assess(chains, _joined([first, run(more, first.stride)]))
     return found
 
 
+def sampler_warnings(chains: Chains, outcome: Outcome, precision: float) -> Iterator[WarningText]:
+    """About the chains. Divergences do no harm where an independence proposal reaches what they would miss."""
+    target = chains.target
+    names = target.likelihood.parameters.names
+    if outcome.errors.max(initial=0.0) > precision:
+        name = target.prior.parameters[int(outcome.errors.argmax())]
+        yield WarningText(
+            "precision-not-met",
+            f"the sampler stopped before it met the precision of {precision:.2%}: the limit on {name} has a Monte "
+            f"Carlo error of {outcome.errors.max():.2%}",
+        )
+    if outcome.r_hat > MAX_R_HAT:
+        yield WarningText(
+            "poor-mixing",
+            f"the chains mixed poorly (R-hat {outcome.r_hat:.2f} for {names[outcome.worst]!r}): the posterior may "
+            "have several peaks or be improper, and its numbers cannot be trusted",
+        )
+    if outcome.run.divergent_share > MAX_DIVERGENT and not chains.is_led_by_jumps:
+        yield WarningText(
+            "divergences",
+            f"{outcome.run.divergent_share:.1%} of the sampler's trajectories diverged, so it may have missed a "
+            "narrow part of the posterior, and the quoted error may be too small",
+        )
+
+
 def work_of_evaluation(chains: Chains) -> float:
     """For all chains, in about nanoseconds."""
-    yields, size = chains.target.likelihood.yields, len(chains.centre)
-    each: float = yields.floats_per_point + len(yields.cells.shapes.target) + 30 * size
-    if chains.target.likelihood.kernel_tables is not None:
+    likelihood, size = chains.target.likelihood, len(chains.centre)
+    each: float = likelihood.yields.floats_per_point + len(likelihood.structure.shapes.cell) + 30 * size
+    if likelihood.kernel_tables is not None:
         each /= _KERNEL_GAIN
-    whole = (150_000 + len(chains) * each) * (1.0 if chains.target.ridge is None else _RIDGE_COST)
-    whole *= 1.0 if chains.target.coordinates.lift is None else _LIFT_COST
+    whole = (150_000 + len(chains) * each) * (1.0 if chains.target.shear is None else _SHEAR_COST)
     return whole + len(chains) * (20 * size + chains.metric.floats_per_point / 5)
 
 
@@ -117,18 +139,18 @@ def _pilot(
     """Also returns the work of an iteration. A curved posterior gets smaller steps or longer trajectories first."""
     steps = []
     for _ in range(6):
-        tune(chains, rng, gain=0.7)
-        steps.append(chains.step)
-    chains.step = float(np.exp(np.log(steps[2:]).mean()))
+        chains.tune(rng, gain=0.7)
+        steps.append(chains.step_size)
+    chains.step_size = float(np.exp(np.log(steps[2:]).mean()))
     for attempt in range(1, _MOST_PILOTS + 1):
         found = _assess(chains, chains.run(_PILOT * attempt, 1, rng, tick))
-        chains.move_to(found.run.last)
+        chains.state = found.run.last
         chains.evaluations += round(found.iterations * chains.evaluations_per_iteration)
-        diverges = found.run.divergent_share > MAX_DIVERGENT / 2
+        diverges = found.run.divergent_share > MAX_DIVERGENT / 2 and not chains.is_led_by_jumps
         creeps = found.r_hat > _CREEPING_R_HAT and chains.length > 0.9 * TRAJECTORY and not chains.is_led_by_jumps
         if not (diverges or creeps) or chains.evaluations * work_of_evaluation(chains) > budget / 5:
             break
-        chains.step *= 0.6 if diverges else 1.0
+        chains.step_size *= 0.6 if diverges else 1.0
         chains.length *= 1.7 if creeps else 1.0
     return found, chains.evaluations_per_iteration * work_of_evaluation(chains)
 

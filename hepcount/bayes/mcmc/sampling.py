@@ -12,21 +12,18 @@ from hepcount._util.parallel import Executor
 from hepcount._util.progress import progress_bar
 from hepcount.bayes.inference import MOST_FLOATS, Draws, Inference
 from hepcount.bayes.mcmc import planning
-from hepcount.bayes.mcmc.bridge import bridge
-from hepcount.bayes.mcmc.checks import negative_process_warnings, sampler_warnings, tail_warnings
-from hepcount.bayes.mcmc.coordinates import Coordinates
+from hepcount.bayes.mcmc.chain import Chains, warm_up
 from hepcount.bayes.mcmc.diagnostics import Diagnostics, diagnose
-from hepcount.bayes.mcmc.hmc import Chains
-from hepcount.bayes.mcmc.modes import find_modes, start_chains
+from hepcount.bayes.mcmc.estimates.checks import IMPROPER, inspect_tails, negative_process_warnings, tail_warnings
+from hepcount.bayes.mcmc.estimates.evidence import bridge
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 from hepcount.bayes.mcmc.planning import DEFAULT_PRECISION as DEFAULT_PRECISION
-from hepcount.bayes.mcmc.tail import IMPROPER, inspect_tails
-from hepcount.bayes.mcmc.warm_up import warm_up
+from hepcount.bayes.mcmc.start import find_modes, start_chains
 from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import Advice, FitError, InputError
 from hepcount.likelihood.likelihood import Likelihood
-from hepcount.model.parameters import Kind
 from hepcount.optimize.best_fit import ObservedFits
 
 #: All parameters, and those that act on more than one bin, which need a dense matrix.
@@ -85,12 +82,12 @@ class SampledInference(Inference):
             self._chains = chains = warm_up(chains, rng, bar.update, is_tilted=True)
             self._outcome = outcome = planning.sample(chains, precision, budget, rng, bar, executor)
         self.warnings = (
-            *(tails or tail_warnings(chains.target, outcome)),
+            *(tails or tail_warnings(chains.target, outcome.posteriors)),
             *negative_process_warnings(chains.target, outcome.run.x),
-            *sampler_warnings(chains.target, outcome, precision),
+            *planning.sampler_warnings(chains, outcome, precision),
         )
         self.is_sound = outcome.r_hat <= _UNSOUND_R_HAT
-        self.description = f"Hamiltonian Monte Carlo, {len(chains)} chains of {outcome.iterations:,} draws"
+        self.description = f"{chains.method}, {len(chains)} chains of {outcome.iterations:,} draws"
 
     @property
     def posteriors(self) -> tuple[Distribution, ...]:
@@ -101,7 +98,7 @@ class SampledInference(Inference):
     def diagnostics(self) -> Diagnostics:
         run, varies = self._finished.run, self._chains.target.coordinates.varies
         names = [name for name, kept in zip(self.likelihood.parameters.names, varies, strict=True) if kept]
-        method = self.description + ", tilted towards the upper limit" * (self._chains.target.tilt is not None)
+        method = self.description + ("" if self._chains.target.tilt is None else ", tilted towards the upper limit")
         return diagnose(names, run.x[varies], run.divergent_share, method, self.warnings)
 
     @one_blas_thread()
@@ -175,12 +172,9 @@ def _run(chains: Chains, length: int, rng: np.random.Generator) -> Array:
 
 def _refuse_products_of_free_factors(likelihood: Likelihood) -> None:
     """Only the product of two free factors on the same cells is measured, which leaves their posterior improper."""
-    parameters, yields, seen = likelihood.parameters, likelihood.yields, dict[bytes, str]()
-    rows = np.setdiff1d(parameters.of_kind(Kind.FREE), yields.formula_parameters)
-    for index in rows[np.isinf(parameters.upper[rows]) & (parameters.lower[rows] <= 0)]:
-        name, cells = parameters.names[index], np.flatnonzero((yields.cells.factors == index).any(axis=0))
-        if (twin := seen.setdefault(cells.tobytes(), name)) != name:
-            raise InputError(
-                f"{twin!r} and {name!r} multiply exactly the same yields, so only their product is measured and the "
-                "posterior is improper; remove one, or constrain it"
-            )
+    if (twins := likelihood.structure.twin_factors) is not None:
+        first, second = (likelihood.parameters.names[row] for row in twins)
+        raise InputError(
+            f"{first!r} and {second!r} multiply exactly the same yields, so only their product is measured and the "
+            "posterior is improper; remove one, or constrain it"
+        )

@@ -9,15 +9,13 @@ import numpy as np
 from hepcount._numerics.quantiles import weighted_quantiles
 from hepcount._util.arrays import Array
 from hepcount._util.blas import one_blas_thread
-from hepcount.bayes.mcmc.coordinates import Coordinates
+from hepcount.bayes.mcmc.chain import Chains, scatter, warm_up
 from hepcount.bayes.mcmc.diagnostics import plain_r_hat
-from hepcount.bayes.mcmc.hmc import Chains
-from hepcount.bayes.mcmc.jumps import find_jumps
-from hepcount.bayes.mcmc.modes import find_modes
-from hepcount.bayes.mcmc.redraws import RedrawHugeNorm
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.target import Target
+from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps
 from hepcount.bayes.mcmc.sampling import check_sampler_size
-from hepcount.bayes.mcmc.target import Target
-from hepcount.bayes.mcmc.warm_up import scatter, tune, warm_up
+from hepcount.bayes.mcmc.start import find_modes
 from hepcount.bayes.priors import Prior
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Data
@@ -93,8 +91,8 @@ class SampledToys:
         chains.centre = centres
         chains = warm_up(chains, rng, lambda: None, groups=len(plain))
         for _ in range(_TUNING_ITERATIONS):
-            tune(chains, rng, _TUNING_GAIN)
-        chains.step = min(chains.step, _LONGEST_STEP)
+            chains.tune(rng, _TUNING_GAIN)
+        chains.step_size = min(chains.step_size, _LONGEST_STEP)
         x = chains.run(_LENGTH, 1, rng).x.reshape(len(fitted), len(plain), _CHAINS, _LENGTH)
         agree = (plain_r_hat(x[coordinates.varies]) < _MOST_R_HAT).all(axis=0)
         is_good = agree & is_placed.reshape(-1, _CHAINS).all(axis=1)

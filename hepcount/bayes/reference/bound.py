@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.reference.marginal import LEAST_ALLOWED, Cut, MarginalModel, Node, PriorPoints
+from hepcount.bayes.marginal.model import LEAST_ALLOWED, Cut, InformationNode, MarginalModel, PriorPoints
 
 #: Draws and toys are dealt into this many independent groups, whose spread gives the error.
 GROUPS = 16
@@ -38,7 +38,7 @@ _LEFT_BY_CUTS = 0.15
 _FAR_DRAWS, _FAR_WIDTHS, _FAR_WEIGHT = 512, (1.5, 3.0), 0.03
 
 
-class Statistic(NamedTuple):
+class ScoreStatistic(NamedTuple):
     """One node's g, with a component for each of its R directions."""
 
     #: (K, B) and (K, B, R)
@@ -70,7 +70,7 @@ class _Moments(NamedTuple):
 class Bound:
     """The bound at several nodes. Its statistics are fitted to `size` draws of their own, so it has no bias."""
 
-    def __init__(self, model: MarginalModel, nodes: list[Node], size: int, rng: np.random.Generator) -> None:
+    def __init__(self, model: MarginalModel, nodes: list[InformationNode], size: int, rng: np.random.Generator) -> None:
         self._model, self._nodes, z = model, nodes, stratified_normals(model.nuisances.size, size, rng)
         self._is_linear = self._are_yields_linear(z[:, :2])
         far = stratified_normals(len(z), min(size // GROUPS // 2 * GROUPS, _FAR_DRAWS), rng)
@@ -103,7 +103,7 @@ class Bound:
         for node in self._nodes[1:]:
             yield self._moved(points, node) if self._is_linear else model.prior_points(node, model.nuisances, z)
 
-    def _moved(self, points: PriorPoints, node: Node) -> PriorPoints:
+    def _moved(self, points: PriorPoints, node: InformationNode) -> PriorPoints:
         """From the first node to another, along the slopes."""
         step = (node.x - self._nodes[0].x)[self._model.interest]
         return points._replace(
@@ -141,7 +141,9 @@ def _by_group(terms: Array, groups: int) -> Array:
     return np.moveaxis(terms.reshape(*terms.shape[:-1], -1, groups), -1, 0)
 
 
-def _fit(model: MarginalModel, node: Node, z: Array, points: PriorPoints, far: PriorPoints) -> Statistic | None:
+def _fit(
+    model: MarginalModel, node: InformationNode, z: Array, points: PriorPoints, far: PriorPoints
+) -> ScoreStatistic | None:
     """The g with the highest bound, by stacked regressions.
 
     Half of the draws fit a coefficient to every function of every bin. The other half weigh that fit against sums
@@ -164,7 +166,7 @@ def _fit(model: MarginalModel, node: Node, z: Array, points: PriorPoints, far: P
     linear, spread = control.T @ z, _moments(rates, coefficients, points, cut, 1).spread
     # Where the slope at the prior's centre says little of g elsewhere, the control would only add noise.
     control *= np.clip(np.nan_to_num((linear * spread).sum(axis=1) / (linear**2).sum(axis=1)), 0, 1)
-    return Statistic(rates, coefficients, cut, len(cut.bins) < len(whole_cut.bins), control)
+    return ScoreStatistic(rates, coefficients, cut, len(cut.bins) < len(whole_cut.bins), control)
 
 
 def _best_combination(rates: Array, basis: Array, points: PriorPoints, far: PriorPoints, cut: Cut) -> Array:
@@ -207,7 +209,7 @@ def _moments(rates: Array, basis: Array, points: PriorPoints, cut: Cut, groups: 
     return _Moments(slopes, covariance, spread)
 
 
-def _linear_part(model: MarginalModel, node: Node, rates: Array, coefficients: Array) -> Array:
+def _linear_part(model: MarginalModel, node: InformationNode, rates: Array, coefficients: Array) -> Array:
     """The slopes (Z, R) of g's mean by the normals, at the prior's centre."""
     yields, nuisances = model.likelihood.yields, model.nuisances
     placed = nuisances.place(node.x, np.zeros((nuisances.size, coefficients.shape[2])))
@@ -216,7 +218,7 @@ def _linear_part(model: MarginalModel, node: Node, rates: Array, coefficients: A
     return np.nan_to_num(nuisances.chain_rule(placed, yields.vector_jacobian_product(at, weights)[:, None])[:, 0])
 
 
-def _affordable_part(cut: Cut, points: PriorPoints, node: Node) -> Cut:
+def _affordable_part(cut: Cut, points: PriorPoints, node: InformationNode) -> Cut:
     """The cut in the bins that hold most of the information, as far as enough draws are left."""
     is_negative = points.unshaped[cut.bins] < 0
     share = np.abs(node.weights[cut.bins, 0] * points.slopes[0, cut.bins].mean(axis=1))

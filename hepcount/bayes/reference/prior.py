@@ -16,10 +16,10 @@ from hepcount._util.parallel import Executor
 from hepcount.bayes.exact.backgrounds import IndependentBins
 from hepcount.bayes.exact.conjugate import Conjugate
 from hepcount.bayes.exact.convolution import why_no_splits
+from hepcount.bayes.marginal.enumeration import Enumeration
+from hepcount.bayes.marginal.model import InformationNode, MarginalModel
 from hepcount.bayes.priors import Term
-from hepcount.bayes.reference.enumeration import Enumeration
-from hepcount.bayes.reference.layout import Box, Layout, Line, log_determinant
-from hepcount.bayes.reference.marginal import MarginalModel, Node
+from hepcount.bayes.reference.nodes import BoxLayout, LineLayout, NodeLayout, log_determinant
 from hepcount.bayes.reference.sampled import SampledInformation
 from hepcount.bayes.reference.split_scores import SplitScores
 from hepcount.distributions.reweighting import Reweighting
@@ -44,8 +44,8 @@ _LINEAR_BOUND = "the linear bound on the information"
 Ratios: TypeAlias = Callable[[Array], Array]
 
 
-class _Node(NamedTuple):
-    node: Node
+class _SummedNode(NamedTuple):
+    node: InformationNode
     #: From the sum over all outcomes; None if the node has to be sampled.
     information: Array | None
 
@@ -82,7 +82,7 @@ class ReferencePrior:
                 description, ratios, is_sampled, warnings = self._with_caveat(self._correction(precision, executor))
             errors = _Errors(ratios) if ratios and is_sampled else None
             centre = None if len(self._pois) == 1 else np.median(self._layout.pilot[0], axis=1)
-            density = _Density(self._layout, ratios)
+            density = _LogPrior(self._layout, ratios)
             self._terms[precision] = Term(description, density, errors, warnings, centre, density.for_toy)
         return self._terms[precision]
 
@@ -92,22 +92,24 @@ class ReferencePrior:
         return MarginalModel(self._fits.likelihood, interest, others, self._fits.best.x[:, 0])
 
     @cached_property
-    def _layout(self) -> Layout:
-        return Line(self._model, self._pois[0]) if len(self._pois) == 1 else Box(self._model, self._pois)
+    def _layout(self) -> NodeLayout:
+        return LineLayout(self._model, self._pois[0]) if len(self._pois) == 1 else BoxLayout(self._model, self._pois)
 
     @cached_property
-    def _nodes(self) -> list[_Node]:
+    def _nodes(self) -> list[_SummedNode]:
         """With their sums over all outcomes, if nearly all of those are affordable."""
-        model, enumeration, found = self._model, Enumeration(self._model), list[_Node]()
+        model, enumeration, found = self._model, Enumeration(self._model), list[_SummedNode]()
         for values in self._layout.nodes(_SUM_SPACING, from_zero=True).T[::-1] if enumeration.is_small else ():
             node = model.node(values)
-            found.append(_Node(node, enumeration.information(node)))
+            found.append(_SummedNode(node, enumeration.information(node)))
             if sum(one.information is None for one in found) > 2:
                 break
         else:
             if found:
                 return found[::-1]
-        return [_Node(model.node(values), None) for values in self._layout.nodes(_SAMPLED_SPACING, from_zero=False).T]
+        return [
+            _SummedNode(model.node(values), None) for values in self._layout.nodes(_SAMPLED_SPACING, from_zero=False).T
+        ]
 
     @cached_property
     def _sampled(self) -> SampledInformation:
@@ -131,7 +133,7 @@ class ReferencePrior:
         found = self._sampled.to_precision(precision, self._error_of_limit, executor)
         if not (ratios := self._ratios(found.logs)) or (found.is_stuck and self._typical_count > _NEARLY_NORMAL):
             return linear
-        sizes = f"sampled with {found.draws:,} draws" + f" and {found.toys:,} toys" * bool(found.toys)
+        sizes = f"sampled with {found.draws:,} draws" + (f" and {found.toys:,} toys" if found.toys else "")
         kind = "approximate reference prior" if found.shortfalls else "reference prior"
         text = (
             f"the sampling of the reference prior stopped before it met the precision of {precision:.2%}: the prior "
@@ -141,8 +143,8 @@ class ReferencePrior:
         return _Correction(self._describe(kind, *found.shortfalls, sizes), ratios, True, warnings)
 
     def _with_caveat(self, found: _Correction) -> _Correction:
-        can_be_cut = len(self._model.averaged) and self._model.likelihood.can_be_negative.any()
-        if not (can_be_cut and self._layout.share_at_sharp_cut(_Density(self._layout, found.ratios)) > _NOTABLE_SHARE):
+        can_be_cut = len(self._model.averaged) and self._model.likelihood.structure.can_be_negative.any()
+        if not (can_be_cut and self._layout.share_at_sharp_cut(_LogPrior(self._layout, found.ratios)) > _NOTABLE_SHARE):
             return found
         text = (
             "much of the posterior lies where a negative signal all but empties a bin. The reference prior has a spike "
@@ -156,7 +158,7 @@ class ReferencePrior:
         if count := len(self._model.free):
             parameters = self._model.likelihood.parameters
             is_factor = (parameters.kind[self._model.free] == Kind.FREE).all() and not self._others
-            noun = ("free factor" if is_factor else "other parameter") + "s" * (count > 1)
+            noun = ("free factor" if is_factor else "other parameter") + ("s" if count > 1 else "")
             details += (f"{noun} at the best fit and projected out",)
         return f"{kind} ({'; '.join(details)})" if details else kind
 
@@ -207,8 +209,8 @@ class _OfIndependentBins:
 
 
 @dataclass(frozen=True)
-class _Density:
-    layout: Layout
+class _LogPrior:
+    layout: NodeLayout
     ratios: Ratios | None
 
     def __call__(self, points: Array) -> Array:

@@ -5,21 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from hepcount._numerics.poisson import draws_at
 from hepcount._util.arrays import Array, random_stream
 from hepcount._util.parallel import Executor, run_tasks
-from hepcount.bayes.reference.bound import GROUPS, Bound, draws_to_fit
-from hepcount.bayes.reference.chains import can_afford_chains
-from hepcount.bayes.reference.layout import Layout
-from hepcount.bayes.reference.marginal import Node
-from hepcount.bayes.reference.toys import ExactScores, Remainder, estimate_remainder
+from hepcount.bayes.marginal.model import InformationNode, MarginalModel
+from hepcount.bayes.marginal.scores import ToyPosteriors, can_afford_chains, chain_scores
+from hepcount.bayes.reference.bound import GROUPS, Bound, ScoreStatistic, draws_to_fit
+from hepcount.bayes.reference.nodes import NodeLayout
 from hepcount.likelihood.parameters import TINY
 
-#: The prior aims at a share of a fit's precision: one that adds 1% to the whole error while work comes cheap,
-#: and then one that adds 10%.
+#: The prior's error aims at a share of the fit's precision. The first adds 1% to the whole error, and holds while
+#: little work has been done; the second adds 10%.
 _CHEAP_SHARE, _SHARE = 0.12, 0.45
 #: Numbers computed at a precision of 0.005: some hundredths of a second, and a second or two. Work is counted, not
 #: timed, so that the prior always repeats.
@@ -34,13 +34,18 @@ _TOY_WORK, _LARGEST_BATCHES, _DOUBLINGS = 2e5, (256, 1024), 4
 _FEW_STUCK, _MOSTLY_STUCK = 0.1, 0.5
 #: Toys that leave a limit with this error when the work is spent do more harm than good.
 _USELESS = 0.01
-#: Gives a root to the information of free factors that imitate each other.
+#: Added to the information's diagonal, so that it has a Cholesky root even if free factors imitate each other.
 _RIDGE = 1e-9
 _FIT, _DRAWS, _TOY_STREAM = range(3)
 T = TypeVar("T")
+#: Where the rule on negative yields refuses draws, there are this many for each toy.
+_DRAWS_PER_TOY = 8
+
+#: The exact scores (R, T) of counts (B, T) at a node, or None where they would take too long.
+ExactScores: TypeAlias = Callable[[InformationNode, Array], Array | None]
 
 
-class Sampled(NamedTuple):
+class InformationEstimate(NamedTuple):
     #: (nodes, 1 + E): ln of the root of the determinant, and independent errors of that. NaN where there is none.
     logs: Array
     #: What those errors do to a limit, relatively.
@@ -60,7 +65,7 @@ def _power_of_two(near: float, least: int, most: int) -> int:
 class SampledInformation:
     """Batches are kept. Each has its own random numbers, the same at every node, so only the curve's shape is noisy."""
 
-    def __init__(self, layout: Layout, nodes: list[Node], exact: ExactScores | None, seed: int) -> None:
+    def __init__(self, layout: NodeLayout, nodes: list[InformationNode], exact: ExactScores | None, seed: int) -> None:
         self._layout, self._model, self._nodes, self._exact, self._seed = layout, layout.model, nodes, exact, seed
         likelihood = self._model.likelihood
         self._cost = likelihood.yields.floats_per_point + 10 * len(likelihood.parameters) + 100
@@ -68,7 +73,9 @@ class SampledInformation:
         self._bounds: list[Array] = []
         self._remainders: list[list[Remainder]] = []
 
-    def to_precision(self, precision: float, error_of: Callable[[Array], float], executor: Executor | None) -> Sampled:
+    def to_precision(
+        self, precision: float, error_of: Callable[[Array], float], executor: Executor | None
+    ) -> InformationEstimate:
         """Adds batches to the part with the larger error. The result does not depend on what was asked before."""
         budgets = min(max((_BUDGET_PRECISION / precision) ** 2, 0.1), _MOST_BUDGETS)
         tasks, batches = 1, int(bool(self._toy_rows))
@@ -98,7 +105,7 @@ class SampledInformation:
         if any(g is not None and g.is_cut_partial for g in self._bound.statistics):
             shortfalls.append("some negative yields floored and not cut off")
         is_stuck = bool(self._toy_rows) and not batches
-        return Sampled(logs, math.hypot(*errors), tasks * self._size, toys, tuple(shortfalls), is_stuck)
+        return InformationEstimate(logs, math.hypot(*errors), tasks * self._size, toys, tuple(shortfalls), is_stuck)
 
     @cached_property
     def _bound(self) -> Bound:
@@ -162,9 +169,52 @@ class SampledInformation:
         shares = self._layout.interpolate(points[:, rows], shares)(points).reshape(len(roots), *sampled[0].shape)
         return np.asarray(roots @ shares @ roots.swapaxes(2, 3))
 
-    def _jackknife(self, node: Node, groups: Array) -> Array:
+    def _jackknife(self, node: InformationNode, groups: Array) -> Array:
         """ln of the root of the determinant for the mean of the groups (GROUPS, R, R), and its independent errors."""
         left_out = (groups.sum(axis=0) - groups) / (GROUPS - 1)
         logs = self._model.log_determinant(node, np.concatenate([groups.mean(axis=0)[None], left_out])) / 2
         logs[1:] = (logs[1:] - logs[1:].mean()) * math.sqrt((GROUPS - 1) / GROUPS)
         return logs
+
+
+class Remainder(NamedTuple):
+    #: (GROUPS, R, R)
+    information: Array
+    toys: int
+    #: Toys whose chains could not move. They add nothing.
+    stuck: int
+    #: Evaluations of the yields.
+    work: float
+
+
+def estimate_remainder(
+    model: MarginalModel,
+    node: InformationNode,
+    g: ScoreStatistic,
+    exact: ExactScores | None,
+    size: int,
+    rng: np.random.Generator,
+) -> Remainder:
+    """From `size` toys, which is a multiple of `GROUPS`."""
+    z = rng.standard_normal((model.nuisances.size, size * _DRAWS_PER_TOY))
+    chance, noise = rng.random(size * _DRAWS_PER_TOY), rng.standard_normal((model.likelihood.yields.bins, size))
+    z = z if len(g.cut.bins) else z[:, :size]
+    points = model.prior_points(node._replace(directions=node.directions[:, :0]), model.nuisances, z)
+    chosen = np.flatnonzero(chance[: z.shape[1]] < points.allowed(g.cut)[0])[:size]
+    counts = draws_at(noise[:, : len(chosen)], np.maximum(points.totals[:, chosen], 0))
+    directions, work = node.directions.shape[1], float(z.shape[1])
+    if len(chosen) < 2:
+        return Remainder(np.zeros((GROUPS, directions, directions)), size, size, work)
+    scores = exact and exact(node, counts)
+    if scores is None:
+        scores, chain_work = chain_scores(ToyPosteriors(model, node, g.cut, counts), z[:, chosen], rng)
+        work += chain_work
+    left = np.broadcast_to(scores, (2, directions, len(chosen))) - g(counts)
+    has_score = np.isfinite(left).all(axis=(0, 1))
+    products = np.zeros((size, directions, directions))
+    if (count := int(has_score.sum())) > 1:
+        # A covariance, as neither g nor the score of a prior that is cut off has been centred.
+        first, second = left[..., has_score] - left[..., has_score].mean(axis=2, keepdims=True)
+        products[:count] = np.einsum("rt,st->trs", first, second) * count / (count - 1)
+    sums = products.reshape(-1, GROUPS, directions, directions).sum(axis=0)
+    return Remainder((sums + sums.swapaxes(1, 2)) * GROUPS / (2 * len(chosen)), len(chosen), len(chosen) - count, work)

@@ -15,7 +15,7 @@ from hepcount._util.arrays import Array, batches
 from hepcount.bayes.exact.conjugate import Conjugate
 from hepcount.bayes.exact.convolution import group_bins
 from hepcount.bayes.exact.split import Split, combine
-from hepcount.bayes.reference.marginal import Node
+from hepcount.bayes.marginal.model import InformationNode
 
 #: Splits beyond a probability of about exp(-_DEPTH) are left out.
 _DEPTH = 20.0
@@ -33,7 +33,7 @@ class SplitScores:
             backgrounds = (model.bins.background(index) for index in self._bins)
             self._ranges = np.array([one.count_range(np.array([one.known]), _DEPTH) for one in backgrounds]).T
 
-    def __call__(self, node: Node, counts: Array) -> Array | None:
+    def __call__(self, node: InformationNode, counts: Array) -> Array | None:
         model, mu = self._model, float(node.x @ node.directions[:, 0])
         events, n = mu * model.signal_per_mu, counts[self._bins]
         if events <= 0:

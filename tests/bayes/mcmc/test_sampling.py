@@ -6,8 +6,8 @@ from models import one_channel, paper_channels, three_bins, with_systematics
 from scipy import stats
 
 import hepcount as hc
-from hepcount.bayes.mcmc.coordinates import Coordinates
-from hepcount.bayes.mcmc.tail import inspect_tails
+from hepcount.bayes.mcmc.estimates.checks import inspect_tails
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 
 G, S, N = hc.Gamma, hc.Sample, hc.Norm
 
@@ -201,9 +201,9 @@ def test_a_slowly_falling_tail_is_not_called_improper():
 
 def test_poor_mixing_and_a_missed_precision_are_reported(monkeypatch):
     monkeypatch.setattr("hepcount.bayes.mcmc.planning.BUDGET", 1.0)
-    monkeypatch.setattr("hepcount.bayes.mcmc.hmc._MAX_STEPS", 3)
-    monkeypatch.setattr("hepcount.bayes.mcmc.modes.linearising_maps", lambda *_: [])
-    monkeypatch.setattr("hepcount.bayes.mcmc.modes.explore", lambda *_: None)
+    monkeypatch.setattr("hepcount.bayes.mcmc.chain._MAX_STEPS", 3)
+    monkeypatch.setattr("hepcount.bayes.mcmc.start.linearising_maps", lambda *_: [])
+    monkeypatch.setattr("hepcount.bayes.mcmc.start.explore", lambda *_: None)
     with pytest.warns(hc.HepcountWarning) as caught:
         one_channel(10**9, {"a": S(5e8, N("a", 1.3)), "b": S(4e8, N("b", 1.1))}).fit("flat")
     assert {"poor-mixing", "precision-not-met"} <= {warning.message.code for warning in caught}

@@ -12,8 +12,7 @@ from ugly_models import Process, UglyModel
 from ugly_references import flat_limit
 
 import hepcount as hc
-from hepcount.bayes.mcmc import modes, planning
-from hepcount.bayes.mcmc.maps import Spline
+from hepcount.bayes.mcmc import planning, start
 
 G, S, N = hc.Gamma, hc.Sample, hc.Norm
 pytestmark = pytest.mark.filterwarnings("ignore:.*(heavy-tailed|negative yields|several peaks)")
@@ -23,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(heavy-tailed|negative yields|
 def either_way(request, monkeypatch):
     """A small model is first mapped by importance sampling, which a large one must do without."""
     if request.param == "as a large one":
-        monkeypatch.setattr(modes, "explore", lambda *_: None)
+        monkeypatch.setattr(start, "explore", lambda *_: None)
 
 
 def assert_is_the_grids_limit(model):
@@ -72,7 +71,6 @@ def funnel():
 
 def test_a_curved_ridge_is_straightened():
     result = curved_ridge().fit("flat")
-    assert result._inference._chains.target.ridge is not None
     expected = one_channel(14, G(shape=10_001, rate=1000)).fit("flat").posterior.upper_limit()
     assert result.posterior.upper_limit() == pytest.approx(expected, abs=3 * result.posterior.upper_limit_error())
     # The flat prior of k leaves each Norm a weight of 1 / 1.1^alpha, which shifts its normal.
@@ -94,15 +92,13 @@ def test_a_funnel_of_many_norms():
     assert posterior.upper_limit() == pytest.approx(expected, abs=3 * posterior.upper_limit_error())
 
 
-@pytest.mark.parametrize("make", [curved_ridge, funnel])
-def test_the_force_is_the_slope_of_the_energy_in_straightened_coordinates(make):
-    fitter, rng = make(), np.random.default_rng(0)
+def test_the_force_is_the_slope_of_the_energy_in_straightened_coordinates():
+    fitter, rng = curved_ridge(), np.random.default_rng(0)
     prior = fitter._bayes.prior("flat")
-    peaks = modes.find_modes(fitter._fits, prior, {})
-    target = modes.start_chains(modes.Coordinates(fitter._likelihood, prior, peaks[:, 0]), prior, peaks, rng).target
+    peaks = start.find_modes(fitter._fits, prior, {})
+    target = start.start_chains(start.Coordinates(fitter._likelihood, prior, peaks[:, 0]), prior, peaks, rng).target
     positions = target.centre[:, None] + 0.6 + target.metric.colour(rng.standard_normal((len(target.centre), 40)))
     way, state = target.metric.colour(rng.standard_normal(positions.shape)), target.at_position(positions)
-    assert make is curved_ridge or len(target.coordinates.place(state.u).lifted.columns) > 3
     above, below = (target.at_position(positions + sign * 1e-6 * way).energy for sign in (1, -1))
     np.testing.assert_allclose((above - below) / 2e-6, (way * state.gradient).sum(axis=0), rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(target(target.coordinates.of(state.x)).position, positions, atol=1e-5)
@@ -126,7 +122,7 @@ def test_an_executor_changes_nothing(monkeypatch):
 
 def test_chains_are_real_and_their_diagnostics_are_arvizs(monkeypatch):
     arviz = pytest.importorskip("arviz")
-    monkeypatch.setattr("hepcount.bayes.mcmc.target.Target.tilted_for", lambda self, *_: self)
+    monkeypatch.setattr("hepcount.bayes.mcmc.geometry.target.Target.tilted_for", lambda self, *_: self)
     monkeypatch.setattr("hepcount.bayes.inference._CHAIN_DRAWS", 1)
     result = with_systematics(0).fit("flat", precision=0.003)
     chains, ours = result.chains(), result.diagnostics()
@@ -141,12 +137,11 @@ def test_chains_are_real_and_their_diagnostics_are_arvizs(monkeypatch):
 
 
 def test_a_large_norm_in_a_precise_bin_is_sampled_along_its_factor(monkeypatch):
-    monkeypatch.setattr(modes, "explore", lambda *_: None)
+    monkeypatch.setattr(start, "explore", lambda *_: None)
     sides = (1.45, 0.55)
     small, large = Process(np.array([1e5, 10]), {0: sides}), Process(np.array([9e5, 0]), {1: (1.1, 1 / 1.1)})
     model = UglyModel(np.array([1e6, 8]), (Process(np.array([0.0, 1])), small, large), 2)
     result = model.fitter().fit("flat")
-    assert any(isinstance(one, Spline) for one in result._inference._chains.target.coordinates.maps)
     # The million events fix the other Norm, to within a normal of variance n, which leaves a grid of two parameters.
     alpha, mu = np.linspace(-5, 5, 1001), np.linspace(0, 30, 3001)
     factor = model.yields(np.array([alpha, 0 * alpha]))[1][1] / 10

@@ -9,7 +9,7 @@ from scipy import stats
 
 import hepcount as hc
 from hepcount import Norm, Sample, Shape
-from hepcount.bayes.reference.enumeration import Enumeration
+from hepcount.bayes.marginal.enumeration import Enumeration
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
 MU = np.array([0.3, 1.5, 4.0, 9.0])

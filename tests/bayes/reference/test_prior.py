@@ -12,8 +12,9 @@ from scipy import stats
 import hepcount as hc
 from hepcount import Norm, Sample
 from hepcount.bayes.engines import BayesianModel
-from hepcount.bayes.reference import chains, sampled
-from hepcount.bayes.reference.nuisances import NuisanceMap
+from hepcount.bayes.marginal import scores
+from hepcount.bayes.marginal.nuisances import NuisanceMap
+from hepcount.bayes.reference import sampled
 from hepcount.likelihood.variants import with_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
@@ -84,7 +85,7 @@ def test_past_five_parameters_the_linear_bound_serves():
 
 def test_without_chains_it_is_called_a_bound(monkeypatch):
     whole = with_systematics(0)._bayes.prior("reference")
-    monkeypatch.setattr(chains, "_MOST_FLOATS", 0)
+    monkeypatch.setattr(scores, "_MOST_FLOATS", 0)
     bound = with_systematics(0)._bayes.prior("reference")
     assert bound.description.startswith("approximate reference prior (a lower bound on the information")
     assert_allclose(bound.pdf(MU), whole.pdf(MU), rtol=0.04)

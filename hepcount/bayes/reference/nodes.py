@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator, RBFInterpolator
 from scipy.special import ndtr, ndtri
 
 from hepcount._util.arrays import Array, batches
-from hepcount.bayes.reference.marginal import Linearised, MarginalModel
+from hepcount.bayes.marginal.model import Linearised, MarginalModel
 from hepcount.errors import InputError
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.parameters import TINY
@@ -48,7 +48,7 @@ _NODES_PER_PARAMETER = 10
 _NO_INFORMATION = 1e-13
 
 
-class Layout(ABC):
+class NodeLayout(ABC):
     """`pilot` holds points (K, N) with weights: a rough posterior, for judging what an error of the prior does."""
 
     pilot: tuple[Array, Array]
@@ -103,7 +103,7 @@ def _require_information(model: MarginalModel, points: Array, linear: Linearised
         )
 
 
-class Line(Layout):
+class LineLayout(NodeLayout):
     """One parameter. Distances are in sigmas of the linearised model, which no reparametrisation changes."""
 
     def __init__(self, model: MarginalModel, poi: ParameterOfInterest) -> None:
@@ -161,7 +161,7 @@ class Line(Layout):
         return np.unique(np.interp(sigmas, self._sigmas, self._x))[None]
 
     def interpolate(self, nodes: Array, values: Array) -> Callable[[Array], Array]:
-        return _Curve(self, nodes[0], values)
+        return _LineSpline(self, nodes[0], values)
 
     def _with_nodes_at_the_cut(self, sigmas: Array, spacing: float) -> Array:
         """The information falls quickly where the rule on negative yields begins to cut off the priors."""
@@ -250,8 +250,8 @@ def _evenly(lowest: float, highest: float, spacing: float) -> Array:
     return np.asarray(np.sign(u) * _KNEE * np.expm1(np.abs(u)))
 
 
-class _Curve:
-    def __init__(self, line: Line, nodes: Array, values: Array) -> None:
+class _LineSpline:
+    def __init__(self, line: LineLayout, nodes: Array, values: Array) -> None:
         self._line, self._ends, u = line, nodes[[0, -1]], line.coordinate(nodes)
         self._spline = CubicSpline(u, values) if len(u) > 1 else CubicSpline([u[0], u[0] + 1], values[[0, 0]])
 
@@ -259,7 +259,7 @@ class _Curve:
         return np.asarray(self._spline(self._line.coordinate(np.clip(points[0], *self._ends))))
 
 
-class Box(Layout):
+class BoxLayout(NodeLayout):
     """Several parameters: nodes spread over a box around the best fit, and a polyharmonic spline through them."""
 
     def __init__(self, model: MarginalModel, pois: list[ParameterOfInterest]) -> None:
@@ -276,18 +276,18 @@ class Box(Layout):
         widths = np.linalg.norm(root, axis=1, keepdims=True)
         self._origin, self._knee = np.clip(0.0, lower, upper), 3 * _KNEE * scale
         self._ends = np.maximum(best - (_REACH - 1) * widths, lower), np.minimum(best + _REACH * widths, upper)
-        self.pilot = np.clip(best + root @ ndtri(_lattice(len(pois), 512)), lower, upper), np.ones(512)
+        self.pilot = np.clip(best + root @ ndtri(even_points(len(pois), 512)), lower, upper), np.ones(512)
 
     def nodes(self, spacing: float, *, from_zero: bool) -> Array:
         low, high = map(self._compressed, self._ends)
         # Cheap nodes are spaced more finely. The cosine moves some to the faces, so that little is extrapolated.
-        shares = _lattice(len(low), round(_NODES_PER_PARAMETER * len(low) * (1 + from_zero)))
+        shares = even_points(len(low), round(_NODES_PER_PARAMETER * len(low) * (1 + from_zero)))
         u = low + (high - low) * (1 - np.cos(np.pi * shares)) / 2
         nodes = self._origin + np.sign(u) * self._knee * np.expm1(np.abs(u))
         return np.asarray(nodes[:, np.isfinite(self.log_linear(nodes))])
 
     def interpolate(self, nodes: Array, values: Array) -> Callable[[Array], Array]:
-        return _Surface(self, nodes, values)
+        return _BoxSpline(self, nodes, values)
 
     def coordinates(self, points: Array) -> Array:
         """(N, K), within the unit cube."""
@@ -298,8 +298,8 @@ class Box(Layout):
         return np.asarray(np.sign(points - self._origin) * np.log1p(np.abs(points - self._origin) / self._knee))
 
 
-class _Surface:
-    def __init__(self, box: Box, nodes: Array, values: Array) -> None:
+class _BoxSpline:
+    def __init__(self, box: BoxLayout, nodes: Array, values: Array) -> None:
         self._box, is_enough = box, nodes.shape[1] > 2 * len(nodes)
         kernel, degree = ("cubic", 1) if is_enough else ("linear", 0)
         self._spline = RBFInterpolator(box.coordinates(nodes), values, kernel=kernel, degree=degree)
@@ -308,9 +308,8 @@ class _Surface:
         return np.asarray(self._spline(self._box.coordinates(points)))
 
 
-def _lattice(dimensions: int, count: int) -> Array:
-    """Evenly spread points (dimensions, count) in the unit cube: Kronecker's sequence of generalised golden ratios."""
-    ratio = 2.0
-    for _ in range(30):
-        ratio = (1 + ratio) ** (1 / (dimensions + 1))
-    return np.asarray((0.5 + np.outer(ratio ** -np.arange(1.0, dimensions + 1), np.arange(count))) % 1)
+def even_points(dimensions: int, count: int) -> Array:
+    """Evenly spread points (dimensions, count) inside the unit cube: Halton's sequence, always scrambled alike."""
+    from scipy.stats import qmc  # slow to import
+
+    return np.asarray(qmc.Halton(dimensions, seed=0).random(count).T)

@@ -1,4 +1,4 @@
-"""The normal approximation that the chains move in, with no dense matrix over the per-bin parameters.
+"""The mass matrix: the normal approximation that the chains move in, with nothing dense over per-bin parameters.
 
 Coordinates are ordered: the G global ones, then the L per-bin ones. Given the global parameters the bins are
 independent, and within a bin the precision is a diagonal matrix plus one of rank one. So the global parameters get

@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from hepcount._numerics.quantiles import weighted_quantiles
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.coordinates import Coordinates, Placed
-from hepcount.bayes.mcmc.ridge import Ridge
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.shear import Shear
 from hepcount.bayes.priors import Prior
 from hepcount.likelihood.likelihood import Data
 from hepcount.likelihood.parameters import TINY
@@ -26,17 +26,23 @@ _TILT_HEIGHT, _TILT_STEEPNESS = 2.8, 2.4
 
 
 class State(NamedTuple):
+    """Where each chain is. The last axis of every array runs over the chains."""
+
     u: Array
-    #: The coordinates in which trajectories run: u, or u with its ridge straightened.
+    #: The coordinates in which trajectories run: u, before any shear.
     position: Array
     x: Array
-    #: -ln density without the prior of the parameters of interest, which only the acceptance test needs.
+    #: The potential energy, -ln density.
     energy: Array
-    #: Its gradient by the position, with a table of that prior; any stand-in keeps the sampler exact.
+    #: Its gradient by the position. An approximate one only lowers the acceptance, and keeps the sampler exact.
     gradient: Array
 
     def take(self, columns: Array) -> State:
         return State(*(part[..., columns] for part in self))
+
+    def where(self, is_kept: Array, other: State) -> State:
+        """This state for the chains of a mask, and the other for the rest."""
+        return State(*(np.where(is_kept, own, rest) for own, rest in zip(self, other, strict=True)))
 
 
 class Tilt(NamedTuple):
@@ -72,7 +78,7 @@ class Target:
         self.likelihood, parameters = coordinates.likelihood, coordinates.likelihood.parameters
         self.metric = coordinates.metric_at(centre)
         self.tilt: Tilt | None = None
-        self.ridge: Ridge | None = None
+        self.shear: Shear | None = None
         # The chosen prior replaces a parameter's own.
         has_own_prior = coordinates.varies.copy()
         has_own_prior[coordinates.interest] = False
@@ -105,22 +111,32 @@ class Target:
     def straightened(self, rng: np.random.Generator) -> Target:
         """The same posterior, with its ridge straightened if it has a curved one."""
         other = copy.copy(self)
-        other.ridge = Ridge.of(self.coordinates, self.centre, self.metric, rng)
+        other.shear = Shear.of(self.coordinates, self.centre, self.metric, rng)
         return other
 
     def __call__(self, u: Array) -> State:
         state = self._evaluate(u)
-        if self.ridge is None:
-            return state
-        shift = self.ridge.shift(u)
-        return state._replace(position=u - shift.offset, gradient=self.ridge.chain_rule(shift, state.gradient))
+        if self.shear is not None:
+            shift = self.shear.shift(u)
+            state = state._replace(position=u - shift.offset, gradient=self.shear.chain_rule(shift, state.gradient))
+        return self.completed(state)
 
     def at_position(self, position: Array) -> State:
-        if self.ridge is None:
+        """Within a trajectory. The energy lacks the prior of the parameters of interest, which can be costly."""
+        if self.shear is None:
             return self._evaluate(position)
-        shift = self.ridge.shift(position)
+        shift = self.shear.shift(position)
         state = self._evaluate(position + shift.offset)
-        return state._replace(position=position, gradient=self.ridge.chain_rule(shift, state.gradient))
+        return state._replace(position=position, gradient=self.shear.chain_rule(shift, state.gradient))
+
+    def completed(self, state: State) -> State:
+        """With the tilted prior in the energy, which is infinite wherever the posterior is zero."""
+        values, energy = state.x[self.coordinates.interest], state.energy
+        is_allowed = np.isfinite(energy) & self.coordinates.is_inside(state.x)
+        if self._has_prior:
+            is_allowed &= (np.abs(values - self._middle) < self._reach).all(axis=0)
+            energy = energy - self.log_tilted_prior(np.where(is_allowed, values, self._middle))
+        return state._replace(energy=np.where(is_allowed & np.isfinite(energy), energy, np.inf))
 
     def _evaluate(self, u: Array) -> State:
         placed = self.coordinates.place(u)
@@ -134,31 +150,10 @@ class Target:
             values = np.maximum(1 - placed.x[rows], TINY)
             energy -= (self._complements * np.log(values)).sum(axis=0)
             by_x[rows] += self._complements / values
-        forces = [(table.row, self._prior_force(table, u, placed, by_x)) for table in self._tables]
         gradient = self.coordinates.chain_rule(placed, by_x)
-        for row, force in forces:
-            gradient[row] -= force
+        for table in self._tables:
+            gradient[table.row] -= np.interp(u[table.row], table.knots, table.slopes)
         return State(u, u, placed.x, energy, gradient)
-
-    def _prior_force(self, table: _SlopeTable, u: Array, placed: Placed, by_x: Array) -> Array:
-        """Along the table's coordinate. At a lifted point it acts on other coordinates too, so it goes to `by_x`."""
-        force, parameter = np.interp(u[table.row], table.knots, table.slopes), self.coordinates.free[table.row]
-        if placed.lifted is not None and parameter == self.coordinates.interest[0]:
-            line, columns = self.coordinates.along(parameter), placed.lifted.columns
-            unlifted = line.inverse(placed.x[parameter, columns][None])
-            by_x[parameter, columns] -= np.interp(unlifted[0], table.knots, table.slopes) / line(unlifted).slope[0]
-            force[columns] = 0.0
-        return np.asarray(force)
-
-    def log_prior(self, state: State) -> Array:
-        """ln of the tilted prior of the parameters of interest; -inf wherever the posterior is zero."""
-        values = state.x[self.coordinates.interest]
-        is_allowed = np.isfinite(state.energy) & self.coordinates.is_inside(state.x)
-        if not self._has_prior:
-            return np.where(is_allowed, 0.0, -np.inf)
-        is_allowed &= (np.abs(values - self._middle) < self._reach).all(axis=0)
-        logs = self.log_tilted_prior(np.where(is_allowed, values, self._middle))
-        return np.where(is_allowed & (logs < np.inf), logs, -np.inf)
 
     def log_tilted_prior(self, values: Array) -> Array:
         """At values (K, N) of the parameters of interest."""

@@ -10,34 +10,31 @@ import numpy as np
 
 from hepcount._numerics.logarithms import log_sum
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.lift import Lift, Lifted
-from hepcount.bayes.mcmc.maps import Identity, Map, Mapped, OneSided, TwoSided, Unbounded
-from hepcount.bayes.mcmc.metric import Curvature, Metric
+from hepcount.bayes.mcmc.geometry.maps import Identity, Map, Mapped, OneSided, TwoSided, Unbounded
+from hepcount.bayes.mcmc.geometry.metric import Curvature, Metric
 from hepcount.bayes.priors import Prior
 from hepcount.errors import InputError
 from hepcount.likelihood.curvature import constraint_information, reduce_parameters
-from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.parameters import TINY
 from hepcount.model.parameters import Kind
 
 #: Up to this many per-bin parameters, a dense matrix is quicker than their elimination, and adapts better.
 _MOST_DENSE_PER_BIN = 250
-#: A limit that is this many widths from the mode needs no map: the rare trajectory that ends beyond it is refused.
-#: A free parameter may have a long tail or a second peak, so its limit must be further.
+#: A limit that is this many posterior standard deviations from the mode gets no map: the rare trajectory that ends
+#: beyond it is rejected. A free parameter may have a long tail or a second peak, so its limit must be further.
 _FAR, _FAR_FOR_FREE = 4.5, 30.0
-#: The sum of the fractions' raw weights changes nothing, and gets a normal of this width in its logarithm.
+#: A softmax ignores the sum of its weights. The logarithm of that sum, the gauge, gets a normal prior of this width.
 _GAUGE_WIDTH = 0.3
 
 
-class Placed(NamedTuple):
+class Placement(NamedTuple):
     """Points x (P, N), with -ln|dx/du| and what the chain rule needs."""
 
     x: Array
     energy: Array
     mapped: list[Mapped]
     gauges: list[Array]
-    lifted: Lifted | None
 
 
 class Coordinates:
@@ -50,7 +47,6 @@ class Coordinates:
         self.likelihood, parameters = likelihood, likelihood.parameters
         #: The rows of the prior's parameters.
         self.interest = np.array([parameters.position(name) for name in prior.parameters], dtype=int)
-        self.lift: Lift | None = None
         self.varies = ~parameters.fixed
         self.varies[list(held)] = False
         self.lower, self.upper = parameters.lower.copy(), parameters.upper.copy()
@@ -68,19 +64,13 @@ class Coordinates:
         self.maps = self._choose_maps(Metric(curvature).stds)
         is_mapped = np.isin(np.arange(len(parameters)), self.free[[row for one in self.maps for row in one.rows]])
         has_limit = np.isfinite(self.upper) | np.isfinite(self.lower)
-        is_wall = self.varies & has_limit & ~is_mapped
+        is_checked = self.varies & has_limit & ~is_mapped
         for one in self.maps:
-            is_wall[self.free[one.rows]] = np.isfinite(self.upper - self.lower)[self.free[one.rows]]
-        self._walls = np.flatnonzero(is_wall)
+            is_checked[self.free[one.rows]] = np.isfinite(self.upper - self.lower)[self.free[one.rows]]
+        self._checked = np.flatnonzero(is_checked)
 
     def __len__(self) -> int:
         return len(self.free)
-
-    def with_lift(self, poi: ParameterOfInterest) -> Coordinates:
-        """With the coordinate of this free, linear parameter counted from its least value, if that can be above 0."""
-        other = copy.copy(self)
-        other.lift = Lift.of(poi) if (self.lower[poi.index], self.upper[poi.index]) == (0, np.inf) else None
-        return other
 
     def with_maps(self, maps: Iterable[Map]) -> Coordinates:
         """For coordinates that had none."""
@@ -88,7 +78,7 @@ class Coordinates:
         other.maps = [*self.maps, *maps]
         return other
 
-    def place(self, u: Array) -> Placed:
+    def place(self, u: Array) -> Placement:
         """The parameters at coordinates u."""
         x, energy = np.empty((len(self._template), u.shape[1])), np.zeros(u.shape[1])
         if len(self.free) < len(x):
@@ -103,12 +93,9 @@ class Coordinates:
             logs = np.maximum(u[rows] - gauge, -300.0)
             x[self.free[rows]] = total * np.exp(logs)
             energy += 0.5 * (gauge / _GAUGE_WIDTH) ** 2 - logs.sum(axis=0)
-        x, lifted = self._reduction.complete(x), None
-        if self.lift is not None and (lifted := self.lift(x)) is not None:
-            x[self.lift.poi.index, lifted.columns] += lifted.least
-        return Placed(x, energy, mapped, gauges, lifted)
+        return Placement(self._reduction.complete(x), energy, mapped, gauges)
 
-    def chain_rule(self, placed: Placed, by_x: Array) -> Array:
+    def chain_rule(self, placed: Placement, by_x: Array) -> Array:
         """From the gradient of an energy by x, that of its sum with `placed.energy` by u."""
         gradient = self.through_maps(placed, by_x)
         for one, found in zip(self.maps, placed.mapped, strict=True):
@@ -117,11 +104,8 @@ class Coordinates:
             gradient[rows] += placed.x[self.free[rows]] / total * (gauge / _GAUGE_WIDTH**2 + len(rows)) - 1
         return gradient
 
-    def through_maps(self, placed: Placed, by_x: Array) -> Array:
+    def through_maps(self, placed: Placement, by_x: Array) -> Array:
         """From the gradient of a function by x, that by u."""
-        if self.lift is not None and (lifted := placed.lifted) is not None:
-            by_x = by_x.copy()
-            by_x[:, lifted.columns] += by_x[self.lift.poi.index, lifted.columns] * self.lift.gradient(placed.x, lifted)
         gradient = self._reduction.project(by_x)
         for one, found in zip(self.maps, placed.mapped, strict=True):
             gradient[one.rows] *= found.slope
@@ -133,14 +117,12 @@ class Coordinates:
 
     def is_inside(self, x: Array) -> Array:
         """Whether points keep the limits that no map looks after."""
-        near, walls = x[self._walls], self._walls
-        return np.asarray(((near >= self.lower[walls, None]) & (near <= self.upper[walls, None])).all(axis=0))
+        near, rows = x[self._checked], self._checked
+        return np.asarray(((near >= self.lower[rows, None]) & (near <= self.upper[rows, None])).all(axis=0))
 
     def of(self, x: Array) -> Array:
         """The coordinates of points (P, N) that are inside all limits."""
         u = x[self.free]
-        if self.lift is not None and (lifted := self.lift(x)) is not None:
-            u[self.row_of[self.lift.poi.index], lifted.columns] -= lifted.least
         for one in self.maps:
             u[one.rows] = one.inverse(u[one.rows])
         for rows, total in self._simplices:
@@ -218,7 +200,7 @@ class Coordinates:
         """What keeps the Fisher matrix invertible. The slope of a formula may vanish where its effect does not."""
         likelihood, parameters = self.likelihood, self.likelihood.parameters
         floors = np.where(np.isinf(parameters.prior_std), 1e-2, 1e-6)
-        floors[likelihood.yields.formula_parameters] *= 25
+        floors[likelihood.structure.formula_rows] *= 25
         floors = floors / likelihood.scales**2 + 12 / np.maximum(parameters.upper - parameters.lower, 1e-140) ** 2
         for row, axis in zip(self.interest, prior._axes, strict=True):
             floors[row] += axis.std**-2
@@ -265,7 +247,7 @@ class Coordinates:
     def _refuse_idle_factors(self, curvature: Curvature) -> None:
         parameters, rows = self.likelihood.parameters, self.free[: self._dense]
         is_endless = (parameters.kind == Kind.FREE) & np.isinf(self.upper - self.lower)
-        is_endless[self.likelihood.yields.formula_parameters] = False
+        is_endless[self.likelihood.structure.formula_rows] = False
         for row in rows[is_endless[rows] & ~curvature.slopes.any(axis=1)]:
             raise InputError(f"the free factor {parameters.names[row]!r} multiplies nothing; remove it")
 

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.rao_blackwell import Conditional
-from hepcount.bayes.mcmc.target import Target
+from hepcount.bayes.mcmc.estimates.conditional import Conditional
+from hepcount.bayes.mcmc.geometry.target import Target
 from hepcount.distributions.empirical import chain_error
 from hepcount.errors import FitError
 

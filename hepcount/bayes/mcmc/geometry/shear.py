@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.coordinates import Coordinates, Placed
-from hepcount.bayes.mcmc.maps import Spline
-from hepcount.bayes.mcmc.metric import Metric
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates, Placement
+from hepcount.bayes.mcmc.geometry.maps import Spline
+from hepcount.bayes.mcmc.geometry.metric import Metric
 
 #: Bins with fewer events are too far from normal, and too weak, to make a ridge.
 _LEAST_EVENTS = 25.0
@@ -30,14 +30,14 @@ _KNOTS, _BULK = np.linspace(-4, 4, 25), 2.5
 _LEAST_OWN_BEND, _LEAST_SLOPE, _MOST_MAPS = 1.0, 0.1, 4
 
 
-class Shift(NamedTuple):
+class Displacement(NamedTuple):
     """What the shear adds to the coordinates, and the points with no stiff part that it was computed at."""
 
     offset: Array
-    at: Placed
+    at: Placement
 
 
-class Ridge(NamedTuple):
+class Shear(NamedTuple):
     coordinates: Coordinates
     centre: Array
     #: (D, K) and (K, D): the stiff directions, and what reads their amounts off a point.
@@ -48,7 +48,7 @@ class Ridge(NamedTuple):
     response: Array
 
     @classmethod
-    def of(cls, coordinates: Coordinates, centre: Array, metric: Metric, rng: np.random.Generator) -> Ridge | None:
+    def of(cls, coordinates: Coordinates, centre: Array, metric: Metric, rng: np.random.Generator) -> Shear | None:
         """Around the coordinates `centre`, where the Fisher information gives `metric`. None if it would not pay."""
         likelihood, at = coordinates.likelihood, centre[:, None]
         totals = likelihood.totals(coordinates.place(at).x)
@@ -63,16 +63,16 @@ class Ridge(NamedTuple):
         kept = values**2 > _STIFF_SHARE
         reader = directions[:, kept].T @ metric.whiten(np.eye(len(centre)))
         response = -values[kept, None] * patterns[kept] @ weights.T
-        ridge = cls(coordinates, at, metric.colour(directions[:, kept]), reader, totals, response)
-        bends = reader @ ridge.shift(at + metric.colour(rng.standard_normal((len(centre), _PROBES)))).offset
-        return ridge if bends.std(axis=1).max(initial=0.0) > _LEAST_BEND else None
+        shear = cls(coordinates, at, metric.colour(directions[:, kept]), reader, totals, response)
+        bends = reader @ shear.shift(at + metric.colour(rng.standard_normal((len(centre), _PROBES)))).offset
+        return shear if bends.std(axis=1).max(initial=0.0) > _LEAST_BEND else None
 
-    def shift(self, points: Array) -> Shift:
+    def shift(self, points: Array) -> Displacement:
         """The same before the shear and after it."""
         at = self.coordinates.place(points - self.stiff @ (self.reader @ (points - self.centre)))
-        return Shift(self.stiff @ (self.response @ (self.coordinates.likelihood.totals(at.x) - self.totals)), at)
+        return Displacement(self.stiff @ (self.response @ (self.coordinates.likelihood.totals(at.x) - self.totals)), at)
 
-    def chain_rule(self, shift: Shift, gradient: Array) -> Array:
+    def chain_rule(self, shift: Displacement, gradient: Array) -> Array:
         """From a gradient by the coordinates, that by the straightened ones."""
         by_x = self.coordinates.likelihood.totals_gradient(shift.at.x, self.response.T @ (self.stiff.T @ gradient))
         by_soft = self.coordinates.through_maps(shift.at, by_x)
@@ -85,7 +85,7 @@ def linearising_maps(coordinates: Coordinates, centre: Array, metric: Metric) ->
     The shear takes every slope from the centre. It fails in the tail of a parameter whose own slope changes.
     """
     likelihood, mapped = coordinates.likelihood, [row for one in coordinates.maps for row in one.rows]
-    plain = np.setdiff1d(likelihood.systematics, [*coordinates.interest, *coordinates.free[mapped]])
+    plain = np.setdiff1d(likelihood.structure.systematics, [*coordinates.interest, *coordinates.free[mapped]])
     rows = coordinates.row_of[plain[coordinates.lone[plain]]]
     if not len(rows):
         return []

@@ -8,14 +8,12 @@ import numpy as np
 from scipy.special import softmax
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.coordinates import Coordinates
-from hepcount.bayes.mcmc.exploration import explore
-from hepcount.bayes.mcmc.hmc import Chains, Jump
-from hepcount.bayes.mcmc.jumps import find_jumps
-from hepcount.bayes.mcmc.redraws import RedrawHugeNorm
-from hepcount.bayes.mcmc.ridge import linearising_maps
-from hepcount.bayes.mcmc.target import Target
-from hepcount.bayes.mcmc.warm_up import start
+from hepcount.bayes.mcmc.chain import Chains, Jump, start
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.shear import linearising_maps
+from hepcount.bayes.mcmc.geometry.target import Target
+from hepcount.bayes.mcmc.proposals.importance import explore
+from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps
 from hepcount.bayes.priors import Prior
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.fit import Effort, fit
@@ -59,18 +57,14 @@ def start_chains(coordinates: Coordinates, prior: Prior, modes: Array, rng: np.r
         jumps = [explored.proposal, *find_jumps(target, centres[:, :1])]
         return Chains(explored.target, jumps, explored.target(state.u), is_led_by_jumps=True)
     redraw: Jump | None = None if explored is None else explored.proposal
-    if redraw is None and (huge := RedrawHugeNorm.of(coordinates)) is not None:
-        coordinates = coordinates.with_lift(huge.last.poi)
-        centres, redraw = coordinates.near(modes), RedrawHugeNorm.of(coordinates)
-        target = Target(coordinates, prior, centres[:, 0])
-    elif redraw is None:  # huge factors would throw the shear far off
+    redraw = redraw or RedrawHugeNorm.of(coordinates)
+    if redraw is None:  # huge factors would throw the shear far off
         target = target.straightened(rng)
-        if target.ridge is not None and (maps := linearising_maps(coordinates, target.centre, target.metric)):
+        if target.shear is not None and (maps := linearising_maps(coordinates, target.centre, target.metric)):
             coordinates = coordinates.with_maps(maps)
             centres = coordinates.near(modes)
             target = Target(coordinates, prior, centres[:, 0]).straightened(rng)
-    state = target(centres)
-    logs = np.nan_to_num(target.log_prior(state) - state.energy, nan=-1e300, neginf=-1e300)
+    logs = np.maximum(-target(centres).energy, -1e300)
     jumps = find_jumps(target, centres) + ([] if redraw is None else [redraw])
     return Chains(target, jumps, start(target, centres[:, _systematic(softmax(0.7 * logs), count)], rng))
 

@@ -1,4 +1,4 @@
-"""Jumps that draw parameters afresh, and with them a parameter of interest that suits their new values.
+"""Metropolis moves between parts of the posterior that no trajectory would connect.
 
 A rare region at a large strength is a thin, curved ridge: the signal must cancel whatever the background lacks. No
 trajectory follows it far. But if the strength is drawn last, given the rest, the ridge is as easy as the prior.
@@ -10,15 +10,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, log_softmax
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.coordinates import Coordinates
-from hepcount.bayes.mcmc.mixture import StudentMixture
-from hepcount.bayes.mcmc.target import State
+from hepcount.bayes.mcmc.chain import Jump
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.maps import Map
+from hepcount.bayes.mcmc.geometry.target import State, Target
+from hepcount.distributions.mixture import GammaMixture
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.parameters import TINY
+from hepcount.optimize.fit import Effort, fit
+from hepcount.optimize.search import ROUGH
 
+#: The proposal along a profile is piecewise uniform, on at most this many cells.
+_MOST_CELLS = 240
 #: A logistic of this scale, in standard deviations, is a little wider than the normal.
 _LOGISTIC_SCALE = 0.65
 #: Norms whose factors together, in quadrature, are beyond this can turn a negligible sample into a large one.
@@ -29,6 +35,84 @@ _LEAST_SPAN = 2.5
 _SHARE_IF_TOGETHER = 0.25
 #: Such a Norm is drawn from a normal this much wider than its prior.
 _WIDENING = 1.5
+
+
+def find_jumps(target: Target, modes: Array) -> list[Jump]:
+    """For a posterior with peaks at the coordinates `modes`, the highest first."""
+    coordinates = target.coordinates
+    jumps: list[Jump] = [
+        _RedrawMixture(coordinates.along(term.index), term.mixture)
+        for term in target.likelihood.constraints.mixtures
+        if coordinates.varies[term.index]
+    ]
+    if modes.shape[1] > 1:
+        jumps.append(_ChangeMode(modes[:, 1:] - modes[:, :1]))
+    for parameter, axis in zip(coordinates.interest.tolist(), target.prior._axes, strict=True):
+        if axis.cuts and coordinates.lone[parameter]:
+            jumps.append(_AlongProfile.of(target, parameter, np.unique(axis.cuts)))
+    return jumps
+
+
+class _RedrawMixture(NamedTuple):
+    """A background is drawn afresh from its prior, which has several peaks."""
+
+    line: Map
+    mixture: GammaMixture
+
+    def __call__(self, state: State, rng: np.random.Generator) -> tuple[Array, Array]:
+        new, rows = state.u.copy(), self.line.rows
+        new[rows] = self.line.inverse(np.maximum(self.mixture.rvs((1, new.shape[1]), seed=rng), 1e-100))
+        ends = self.line(state.u[rows]), self.line(new[rows])
+        before, after = (self.mixture.logpdf(at.x) + at.log_slope for at in ends)
+        return new, (before - after)[0]
+
+
+class _ChangeMode(NamedTuple):
+    """A shift by the way from the highest peak to another, or back. Shifts add up, as mirrored systematics do."""
+
+    offsets: Array
+
+    def __call__(self, state: State, rng: np.random.Generator) -> tuple[Array, Array]:
+        size = len(state.energy)
+        shifts = self.offsets[:, rng.integers(self.offsets.shape[1], size=size)] * rng.choice([-1.0, 1.0], size)
+        return state.u + shifts, np.zeros(size)
+
+
+class _AlongProfile(NamedTuple):
+    """For a prior with peaks or gaps: its parameter is drawn afresh from cells, and the rest moves as its fit does."""
+
+    row: int
+    edges: Array
+    log_shares: Array
+    path: Array
+
+    @classmethod
+    def of(cls, target: Target, parameter: int, cuts: Array) -> _AlongProfile:
+        coordinates, likelihood = target.coordinates, target.likelihood
+        start, lower, upper = coordinates.place(target.centre[:, None]).x, coordinates.lower, coordinates.upper
+        best = fit(likelihood, start=start, tolerance=ROUGH, effort=Effort.QUICK).x[parameter, 0]
+        near = best + likelihood.scales[parameter] * np.arange(-6, 9, 0.5)
+        edges = np.unique([*np.linspace(cuts[:-1], cuts[1:], 6).ravel(), *(cuts[0] * 0.4 ** np.arange(6)), *near])
+        edges = edges[(edges > lower[parameter]) & (edges < upper[parameter])]
+        edges = edges[np.append(True, np.diff(edges) > 1e-9 * np.abs(edges[1:]))][:: 1 + len(edges) // _MOST_CELLS]
+        middles, line = (edges[1:] + edges[:-1]) / 2, coordinates.along(parameter)
+        path = fit(likelihood, fix={parameter: middles}, start=start, tolerance=ROUGH, effort=Effort.QUICK).x
+        path, edges = coordinates.near(path), line.inverse(edges[None])[0]
+        path[line.rows] = line.inverse(middles[None])
+        if edges[0] > edges[-1]:
+            path, edges = path[:, ::-1], edges[::-1]
+        # Flatter than the posterior, since the profile is only a guess at it.
+        logs = 0.7 * np.maximum(-target(path).energy, -1e300)
+        return cls(int(line.rows[0]), edges, log_softmax(logs + np.log(np.diff(edges))), path)
+
+    def __call__(self, state: State, rng: np.random.Generator) -> tuple[Array, Array]:
+        widths, cells, now = np.diff(self.edges), len(self.log_shares), state.u[self.row]
+        old = np.clip(np.searchsorted(self.edges, now) - 1, 0, cells - 1)
+        cell = rng.choice(cells, len(now), p=np.exp(self.log_shares) / np.exp(self.log_shares).sum())
+        new = state.u + self.path[:, cell] - self.path[:, old]
+        new[self.row] = self.edges[cell] + widths[cell] * rng.random(len(now))
+        log_density, is_covered = self.log_shares - np.log(widths), (now > self.edges[0]) & (now <= self.edges[-1])
+        return new, np.where(is_covered, log_density[old] - log_density[cell], -np.inf)
 
 
 class GivenTheRest:
@@ -49,13 +133,10 @@ class GivenTheRest:
     def redraw(self, u: Array, rng: np.random.Generator) -> Array:
         """Replace its row of u. Returns the log density of the new values, up to a constant."""
         u[self.row] = 0.0
-        placed, lift = self._coordinates.place(u), np.zeros(u.shape[1])
-        if placed.lifted is not None:
-            lift[placed.lifted.columns] = placed.lifted.least
-        centre, scale, least = shape = self._shape(placed.x)
+        centre, scale, least = shape = self._shape(self._coordinates.place(u).x)
         tail = rng.random(len(centre)) * expit((centre - least) / scale)
         values = centre + scale * np.log(1 / tail - 1)
-        u[self.row] = self._line.inverse((values - lift)[None])[0]
+        u[self.row] = self._line.inverse(values[None])[0]
         return self._log_density(u, values, *shape)
 
     def log_density(self, state: State) -> Array:
@@ -85,28 +166,8 @@ class GivenTheRest:
         return centre * poi.scale, poi.scale / rate, least * poi.scale
 
 
-class RedrawAll(NamedTuple):
-    """An independence proposal: the `rows` from a mixture, and then the parameter of interest if that is left."""
-
-    rows: Array
-    mixture: StudentMixture
-    last: GivenTheRest | None
-
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Coordinates, and their log density up to a constant."""
-        u = np.empty((len(self.rows) + (self.last is not None), size))
-        u[self.rows] = self.mixture.draw(size, rng)
-        logs = self.mixture.log_density(u[self.rows])
-        return u, logs if self.last is None else logs + self.last.redraw(u, rng)
-
-    def __call__(self, state: State, rng: np.random.Generator) -> tuple[Array, Array]:
-        u, forth = self.draw(len(state.energy), rng)
-        back = self.mixture.log_density(state.u[self.rows])
-        return u, (back if self.last is None else back + self.last.log_density(state)) - forth
-
-
 class RedrawHugeNorm(NamedTuple):
-    """For a model too large for `RedrawAll`: each chain redraws one of the `rows`, and the parameter of interest."""
+    """Each chain redraws one of the huge Norms in `rows` from its prior, and then the strength given the rest."""
 
     rows: Array
     last: GivenTheRest
@@ -115,11 +176,11 @@ class RedrawHugeNorm(NamedTuple):
 
     @classmethod
     def of(cls, coordinates: Coordinates) -> RedrawHugeNorm | None:
-        norms = coordinates.likelihood.yields.cells.norms
+        norms = coordinates.likelihood.structure.norms
         sides = np.log(np.maximum([norms.up, norms.down, np.ones(len(norms.up))], TINY))
-        together = np.sqrt(np.bincount(norms.target, sides.max(axis=0) ** 2))[norms.target]
+        together = np.sqrt(np.bincount(norms.process, sides.max(axis=0) ** 2))[norms.process]
         is_huge = (together > math.log(_HUGE_FACTOR)) & (np.ptp(sides, axis=0) > math.log(_LEAST_SPAN))
-        huge = np.unique(norms.parameter[is_huge])
+        huge = np.unique(norms.row[is_huge])
         rows = coordinates.row_of[huge[coordinates.lone[huge]]]
         last = GivenTheRest.of(coordinates) if len(rows) else None
         if last is None:

@@ -1,0 +1,1 @@
+"""Where the chains move: unconstrained coordinates, the mass matrix, and the posterior's energy in those."""

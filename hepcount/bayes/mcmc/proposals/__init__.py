@@ -1,0 +1,1 @@
+"""Metropolis-Hastings proposals that go where no trajectory would."""
