@@ -8,7 +8,7 @@ from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.distributions.interval import Interval
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import FitError, HepcountError, HepcountWarning, InputError
-from hepcount.files import load
+from hepcount.files import load, load_patchset
 from hepcount.fitter import Fitter, limit_scan
 from hepcount.model.channel import Channel
 from hepcount.model.combination import combine
@@ -45,6 +45,7 @@ __all__ = [
     "combine",
     "limit_scan",
     "load",
+    "load_patchset",
     "load_result",
     "records",
 ]
