@@ -16,6 +16,7 @@ from hepcount.histograms.binned import Binned, HistogramLike, YieldsLike, read_b
 from hepcount.model.binning import Binning
 from hepcount.model.categories.splitting import AxisKeys, CategoryOptions, Labels, ModifiersByPattern, split_categories
 from hepcount.model.categories.variations import Variations
+from hepcount.model.modifiers.base import finite_values
 from hepcount.model.patterns import Patterns
 from hepcount.model.process import (
     Process,
@@ -23,7 +24,6 @@ from hepcount.model.process import (
     binned_inputs,
     build_process,
     describe,
-    finite_values,
     named_samples,
 )
 from hepcount.model.sample import Asimov, Sample
@@ -67,6 +67,8 @@ class Channel:
 
     #: What the model that this was taken from said beside its channels, and a new model would lose.
     _left_behind: tuple[str, ...] = ()
+    #: Whether its counts are only shown beside the prediction, and never fitted.
+    _is_held_out = False
 
     def __init__(
         self,
@@ -186,8 +188,8 @@ class Channel:
 
     @property
     def observed(self) -> Array | None:
-        """The counts of the fitted bins, flattened; None if the channel is masked."""
-        return self._counts
+        """The counts of the fitted bins, flattened; None if the channel is masked or held out."""
+        return None if self._is_held_out else self._counts
 
     @property
     def samples(self) -> dict[str, dict[str, Sample]]:
@@ -229,14 +231,17 @@ class Channel:
     def __eq__(self, other: object) -> bool:
         """A model hands out its channels as copies, which equal what it was given."""
         return isinstance(other, Channel) and all(
-            getattr(self, part) is getattr(other, part) for part in ("_binning", "_counts", "_processes")
+            getattr(self, part) is getattr(other, part)
+            for part in ("_binning", "_counts", "_processes", "_is_held_out")
         )
 
     def __hash__(self) -> int:
         return hash(self.name)
 
     def __repr__(self) -> str:
-        data = "masked" if self._counts is None else plural(self._counts.sum(), "event") + " (Asimov)" * self._is_asimov
+        data = "masked" if self._counts is None else plural(self._counts.sum(), "event")
+        if self._is_held_out or self._is_asimov:
+            data += " (held out)" if self._is_held_out else " (Asimov)"
         return (
             f"<Channel {self.name!r}: {plural(self._binning.size, 'bin')}, {data}, "
             f"signal {self.signal.sum():.4g}, background {self.background.sum():.4g}>"
@@ -246,6 +251,11 @@ class Channel:
         changed = copy.copy(self)
         changed._binning = binning or self._binning
         changed._processes = self._processes if processes is None else tuple(processes)
+        return changed
+
+    def _held_out(self) -> Channel:
+        changed = copy.copy(self)
+        changed._is_held_out = True
         return changed
 
     def _with_counts(self, counts: Array | None, is_asimov: bool = False) -> Channel:
@@ -284,7 +294,8 @@ class Channel:
         return theirs if mine.axes is None else mine.with_index(inputs)
 
     def _total(self, *, is_signal: bool) -> Array:
-        parts = [process.at_start() for process in self._processes if process.is_signal == is_signal]
+        processes = (one.placed(self._binning, self.observed) for one in self._processes if one.is_signal == is_signal)
+        parts = (process.at_start(self._binning) for process in processes)
         return frozen(sum(parts, np.zeros(self._binning.size)))
 
 

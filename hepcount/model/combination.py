@@ -20,7 +20,7 @@ from hepcount.model.edits.renaming import NewNames, merge_values, rename
 from hepcount.model.keywords import check_channels, check_correlations
 from hepcount.model.model import Model, model_of
 from hepcount.model.parameters import Kind, Parameter
-from hepcount.model.specification import Specification, count_bins, signal_places
+from hepcount.model.specification import FormulaConstraint, Specification, count_bins, signal_places
 from hepcount.model.terms.assembly import describe_clash
 
 
@@ -84,6 +84,7 @@ def combine(models: Mapping[str, Model | _HasModel]) -> Model:
             shared_background=_shared_background(each),
             correlations=check_correlations(pair for one in each for pair in one.correlations.items()),
             covariance=None if covariances is None else frozen(block_diag(*covariances)),
+            constraints=_constraints(each),
             strengths={
                 place: one.strength_of(place)
                 for one in each
@@ -139,9 +140,14 @@ def _check_shared_parameters(pair: Mapping[str, Model]) -> None:
 
     (first, one), (second, other) = pair.items()
     mine, theirs = definitions(one), definitions(other)
+    if taken := (one._terms.centres & theirs.keys()) | (other._terms.centres & mine.keys()):
+        raise InputError(
+            f"{min(taken)!r} is a bin's centre in one of {first!r} and {second!r}, and a parameter in the other; "
+            "rename the parameter"
+        )
     shared = [name for name in mine if name in theirs]
     if clashes := [name for name in shared if mine[name] != theirs[name]]:
-        name, more = clashes[0], f" The same holds for {clashes[1:]!r:.200}." * (len(clashes) > 1)
+        name, more = clashes[0], f" The same holds for {clashes[1:]!r:.200}." if clashes[1:] else ""
         raise InputError(
             f"{name!r} is one parameter in {first!r} and another in {second!r}: "
             f"{describe_clash(mine[name], theirs[name])}. Keep them apart with "
@@ -154,6 +160,19 @@ def _check_shared_parameters(pair: Mapping[str, Model]) -> None:
                 f"{names[0]!r} and {names[1]!r} are correlated differently in {first!r} and {second!r}; give both "
                 "models the same correlations=, or rename the parameters of one"
             )
+
+
+def _constraints(each: list[Specification]) -> tuple[FormulaConstraint, ...]:
+    """A constraint that several models have counts once, as the term of a shared parameter does."""
+    found: list[FormulaConstraint] = []
+    for specification in each:
+        earlier = {one.formula._expression: one for one in found}
+        for one in specification.constraints:
+            if (twin := earlier.get(one.formula._expression)) is None:
+                found.append(one)
+            elif twin[1:] != one[1:]:
+                raise InputError(f"the models constrain {one.formula.name!r:.80} in two ways; keep one of them")
+    return tuple(found)
 
 
 def _fractions(with_signal: list[Specification]) -> Dirichlet | None:

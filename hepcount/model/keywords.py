@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,13 +17,25 @@ from hepcount.errors import InputError
 from hepcount.model.channel import Channel
 from hepcount.model.matching import order_for_bins, order_for_channels
 from hepcount.model.modifiers import Formula, Free, Strength
+from hepcount.model.modifiers.factors import as_strength
 from hepcount.model.parameters import DEFAULT_STRENGTH
 from hepcount.model.patterns import Patterns, as_patterns, select, select_processes
-from hepcount.model.specification import Place, Specification, Strengths, count_bins, signal_channels, signal_places
+from hepcount.model.specification import (
+    FormulaConstraint,
+    Place,
+    Specification,
+    Strengths,
+    count_bins,
+    signal_channels,
+    signal_places,
+)
 
 FLOORS = ("bin", "process")
 
 _MAX_COVARIANCE_BINS = 5000
+
+#: The mean and the standard deviation of each formula, which is text or a `Formula`.
+ConstraintsByFormula = Mapping[Any, tuple[float, float]]
 
 CORRELATIONS_FORM = "correlations must map pairs of names to numbers, as in {('a', 'b'): 0.6}"
 
@@ -41,6 +52,7 @@ class Keywords(TypedDict, total=False):
     poi: Patterns | None
     floor: str | Mapping[str, str]
     groups: Mapping[str, Patterns] | None
+    constraints: ConstraintsByFormula | None
 
 
 def with_keywords(specification: Specification, keywords: Keywords) -> Specification:
@@ -73,6 +85,8 @@ def with_keywords(specification: Specification, keywords: Keywords) -> Specifica
                 check_name(n, "a group's name"): tuple(as_patterns(p, "parameter")) for n, p in (groups or {}).items()
             },
         )
+    if "constraints" in keywords:
+        new = replace(new, constraints=check_constraints(keywords["constraints"]))
     return new
 
 
@@ -140,15 +154,32 @@ def check_correlations(pairs: Iterable[tuple[tuple[str, str], float]]) -> dict[t
     return found
 
 
+def check_constraints(given: ConstraintsByFormula | None) -> tuple[FormulaConstraint, ...]:
+    form = "constraints must map formulas to a mean and a standard deviation, as in {'a - b': (0, 0.1)}"
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{form}, not {given!r:.80}")
+    found = []
+    for key, pair in (given or {}).items():
+        formula = key if isinstance(key, Formula) else Formula(key)
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise InputError(f"{form}, but {formula.name!r:.80} has {pair!r:.80}")
+        if not formula._names:
+            raise InputError(f"the constrained formula {formula.name!r:.80} names no parameter")
+        what = f"of the constraint on {formula.name!r:.80}"
+        mean, std = check_number(pair[0], f"the mean {what}"), check_number(pair[1], f"the std {what}", positive=True)
+        found.append(FormulaConstraint(formula, mean, std))
+    return tuple(found)
+
+
 def check_strengths(given: Strengths | None, channels: Sequence[Channel]) -> tuple[dict[Place, Strength], Strength]:
     """The strength of each signal that a pattern names, and that of all others.
 
     Where patterns overlap, an exact name wins over a wildcard, and "channel/process" over "process".
     """
     if not isinstance(given, Mapping):
-        return {}, Free(DEFAULT_STRENGTH) if given is None else _check_strength(given)
+        return {}, Free(DEFAULT_STRENGTH) if given is None else as_strength(given)
     places, claims = signal_places(channels), dict[Place, tuple[int, str]]()
-    strengths = {pattern: _check_strength(strength) for pattern, strength in given.items()}
+    strengths = {pattern: as_strength(strength) for pattern, strength in given.items()}
     for pattern in given:
         if not isinstance(pattern, str):
             raise InputError(f"the keys of strengths are patterns of 'process' or 'channel/process', not {pattern!r}")
@@ -176,12 +207,3 @@ def check_floor(floor: str | Mapping[str, str], channels: Sequence[Channel]) -> 
 
 def entries_of(dirichlet: Dirichlet, order: Array) -> Dirichlet:
     return dirichlet_with_auxiliary(dirichlet.concentration[order], dirichlet._auxiliary_counts[order])
-
-
-def _check_strength(given: Strength | float) -> Strength:
-    if isinstance(given, Real) and not isinstance(given, bool):
-        return Formula(repr(check_number(given, "a strength")))
-    if not isinstance(given, Strength):
-        hint = f"; write Free({given!r})" if isinstance(given, str) else ""
-        raise InputError(f"a strength is a Free, a Formula, a Factor or a number, not {given!r:.80}{hint}")
-    return given

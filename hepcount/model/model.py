@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -18,19 +19,21 @@ from hepcount._util.immutable import Immutable
 from hepcount._util.tables import plural
 from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
-from hepcount.errors import InputError, WarningText
+from hepcount.errors import InputError, WarningText, warn
 from hepcount.histograms.binned import YieldsLike
 from hepcount.model.channel import Channel
-from hepcount.model.edits import dropping, fixing, renaming, scaling
+from hepcount.model.edits import dropping, renaming, scaling
+from hepcount.model.edits import parameters as parameter_edits
 from hepcount.model.edits.channels import with_channels, with_other_channels
-from hepcount.model.keywords import Keywords, check_channels, with_keywords
-from hepcount.model.lost_settings import marked_channels, warn_of_lost_settings
-from hepcount.model.parameters import ParameterInfo, describe_parameter
+from hepcount.model.keywords import ConstraintsByFormula, Keywords, check_channels, with_keywords
+from hepcount.model.modifiers import Free
+from hepcount.model.parameters import DEFAULT_STRENGTH, ParameterInfo, describe_parameter
 from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import Processes
 from hepcount.model.sample import Asimov
-from hepcount.model.specification import Specification, Strengths
+from hepcount.model.specification import AsimovOrigin, Specification, Strengths, signal_places
 from hepcount.model.terms.spelling import spell_out
+from hepcount.model.terms.tables import CONSTRAINT_COUNT, Terms
 
 #: They hold for the model as it was loaded, and would give away the data of a channel that is masked later.
 _WARNINGS_FROM_A_FIT = ("unused-range",)
@@ -67,6 +70,9 @@ class Model(Immutable):
         "process", each process is too, as in Combine. A mapping from patterns of channels chooses for each.
     groups
         Names for sets of parameters, as in ``{"jets": ["jes*", "jer"]}``, for patterns and tables of impacts.
+    constraints
+        A normal term on any formula of parameters, as in ``{"a - b": (0, 0.1)}`` for a mean and a standard deviation.
+        It multiplies the likelihood for both approaches, and toys repeat it as a measurement.
 
     Examples
     --------
@@ -93,19 +99,20 @@ class Model(Immutable):
         poi: Patterns | None = None,
         floor: str | Mapping[str, str] = "bin",
         groups: Mapping[str, Patterns] | None = None,
+        constraints: ConstraintsByFormula | None = None,
     ) -> None:
         keywords = Keywords(
             fractions=fractions, shared_background=shared_background, correlations=correlations, covariance=covariance
         )
-        keywords |= Keywords(strengths=strengths, poi=poi, floor=floor, groups=groups)
+        keywords |= Keywords(strengths=strengths, poi=poi, floor=floor, groups=groups, constraints=constraints)
         given = with_keywords(Specification(channels=check_channels(channels)), keywords)
         self._specification, self._terms = spell_out(given)
-        warn_of_lost_settings(self._specification, self._terms)
+        _warn_of_lost_settings(self._specification, self._terms)
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
         """The channels, in the order of their bins."""
-        return marked_channels(self._specification, self._terms)
+        return _marked_channels(self._specification, self._terms)
 
     @property
     def parameters(self) -> Mapping[str, ParameterInfo]:
@@ -163,10 +170,10 @@ class Model(Immutable):
         """
         if not parameters:
             raise InputError(f"fix needs at least one pattern; {suggest('', self._floating)}")
-        return self._still_to_fit(fixing.fix(self._specification, self._terms, parameters))
+        return self._still_to_fit(parameter_edits.fix(self._specification, self._terms, parameters))
 
     def mask(self, *channels: Patterns) -> Model:
-        """Forget the counts of some channels, as for a blind analysis or a validation region.
+        """Forget the counts of some channels, as for a blind analysis.
 
         Their yields are still predicted, with errors. Where that leaves no signal to fit, its strength is held
         at zero. `with_data` and `Fitter.asimov` give the channels counts again.
@@ -181,10 +188,47 @@ class Model(Immutable):
         Model
             A new model, which holds none of those counts.
         """
-        names = self._channel_names
-        if not channels:
-            raise InputError(f"mask needs at least one pattern; {suggest('', names)}")
-        return self.with_data({name: None for item in channels for name in select(item, names, "channel")})
+        return self.with_data(dict.fromkeys(self._chosen_channels(channels, "mask")))
+
+    def hold_out(self, *channels: Patterns) -> Model:
+        """Make validation regions: channels whose counts are shown beside the prediction, and never fitted.
+
+        They stay out of the fit under `with_data` and `Fitter.asimov` too. `mask` also hides their counts.
+
+        Parameters
+        ----------
+        *channels
+            Patterns of names, as in ``hold_out("VR*")``.
+
+        Returns
+        -------
+        Model
+            A new model, whose likelihood lacks these channels.
+        """
+        names = self._chosen_channels(channels, "hold_out")
+        held = (one._held_out() if one.name in names else one for one in self._specification.channels)
+        return model_of(replace(self._specification, channels=tuple(held)))
+
+    def regularise(self, tau: float, parameters: Patterns | None = None) -> Model:
+        """Add `tau` times the squared second differences of the strengths to -2 ln L (Tikhonov's rule).
+
+        It is a constraint and a prior alike, which trades variance for bias. Unlike a measurement, it stays centred
+        on zero in `Fitter.asimov`, so that a fit to those data shows the bias.
+
+        Parameters
+        ----------
+        tau
+            The penalty's weight. It replaces an earlier one on the same parameters, and zero removes that.
+        parameters
+            Patterns of the parameters, in the order of the spectrum. By default the free strengths, in their order.
+
+        Returns
+        -------
+        Model
+            A new model with the penalty.
+        """
+        tau = check_number(tau, "tau", minimum=0)
+        return model_of(parameter_edits.regularise(self._specification, self._terms, tau, parameters))
 
     def drop(self, *, channels: Patterns = (), processes: Patterns = (), parameters: Patterns = ()) -> Model:
         """Leave out parts of the model.
@@ -196,7 +240,8 @@ class Model(Immutable):
         processes
             Patterns of "process" or "channel/process".
         parameters
-            Patterns of parameters. A modifier is removed, and a Gamma or an MC error becomes exactly known.
+            Patterns of parameters. A modifier is removed, and a factor, a Gamma or an MC error becomes exactly
+            known, at the value where `fix` would hold it.
             Unlike `fix`, this leaves the parameters that were correlated with it as they were.
 
         Returns
@@ -243,7 +288,8 @@ class Model(Immutable):
         """
         self._check_by_channel(data, "with_data")
         channels = (one._with_data(data[one.name]) if one.name in data else one for one in self._specification.channels)
-        return model_of(replace(self._specification, channels=tuple(channels)))
+        asimov = None if any(isinstance(given, Asimov) for given in data.values()) else self._specification.asimov
+        return model_of(replace(self._specification, channels=tuple(channels), asimov=asimov))
 
     def with_signal(self, signal: Mapping[str, Processes | None]) -> Model:
         """The model with another signal in place of all that it has, as for a background-only workspace.
@@ -308,10 +354,12 @@ class Model(Immutable):
         return int(self._terms.digest[:15], 16)
 
     def __repr__(self) -> str:
-        terms, masked = self._terms, sum(self._terms.layout.is_masked)
+        terms, layout = self._terms, self._terms.layout
+        states = {"masked": sum(layout.is_masked) - sum(layout.is_held_out), "held out": sum(layout.is_held_out)}
+        unfitted = ", ".join(f"{count} {state}" for state, count in states.items() if count)
         return (
-            f"<Model: {plural(len(terms.layout.channels), 'channel')}{f' ({masked} masked)' * bool(masked)}, "
-            f"{plural(len(terms.counts), 'bin')}, {plural(len(terms.parameters), 'parameter')}; "
+            f"<Model: {plural(len(layout.channels), 'channel')}{unfitted and f' ({unfitted})'}, "
+            f"{plural(int(layout.offsets[-1]), 'bin')}, {plural(len(terms.parameters), 'parameter')}; "
             f"of interest: {', '.join(terms.poi) or 'none':.200}>"
         )
 
@@ -327,6 +375,11 @@ class Model(Immutable):
     @property
     def _floating(self) -> list[str]:
         return [one.name for one in self._terms.parameters if not one.fixed]
+
+    def _chosen_channels(self, patterns: tuple[Patterns, ...], edit: str) -> list[str]:
+        if not patterns:
+            raise InputError(f"{edit} needs at least one pattern; {suggest('', self._channel_names)}")
+        return [name for item in patterns for name in select(item, self._channel_names, "channel")]
 
     def _still_to_fit(self, edited: Specification) -> Model:
         """A masked channel is still predicted, and a model with no parameter at all may yet get a signal."""
@@ -367,10 +420,72 @@ def with_sources(model: Model, paths: Iterable[Path]) -> Model:
     return changed
 
 
-def with_asimov_data(model: Model, counts: Array, measurements: Mapping[str, float]) -> Model:
-    """The model with expected counts in every bin, and with other outcomes of auxiliary measurements."""
+def with_asimov_data(
+    model: Model, counts: Array, measurements: Mapping[str, float], stage: str = "", *, is_toy: bool = False
+) -> Model:
+    """The model with expected counts in all but its held-out channels, and other outcomes of auxiliary measurements.
+
+    The `counts` in the bins of constraints move their means, unless they are zero. A toy's counts are plain data.
+    """
     specification, layout = model._specification, model._terms.layout
-    channels = (one._with_data(Asimov(counts[layout.bins_of(i)])) for i, one in enumerate(specification.channels))
-    return model_of(
-        replace(specification, channels=tuple(channels), measurements={**specification.measurements, **measurements})
+    parts = (counts[layout.bins_of(i)] for i in range(len(layout.channels)))
+    channels = (
+        channel if channel._is_held_out else channel._with_data(part if is_toy else Asimov(part))
+        for channel, part in zip(specification.channels, parts, strict=True)
     )
+    unmasked = tuple(one.name for one in specification.channels if one._counts is None and not one._is_held_out)
+    means = {
+        one: one.mean + one.std * float(count - CONSTRAINT_COUNT) / CONSTRAINT_COUNT**0.5
+        for one, count in zip(layout.constraints, counts[layout.offsets[-1] :], strict=False)
+        if count and not one.is_penalty
+    }
+    return model_of(
+        replace(
+            specification,
+            channels=tuple(channels),
+            asimov=AsimovOrigin(stage, unmasked) if stage else None,
+            measurements={**specification.measurements, **measurements},
+            constraints=tuple(one._replace(mean=means.get(one, one.mean)) for one in specification.constraints),
+        )
+    )
+
+
+def _marked_channels(specification: Specification, terms: Terms) -> tuple[Channel, ...]:
+    """The channels, each marked with what its model says beside them."""
+    settings = _settings(specification, terms)
+    if all(channel._left_behind == settings for channel in specification.channels):
+        return specification.channels
+    copies = tuple(map(copy.copy, specification.channels))
+    for channel in copies:
+        channel._left_behind = settings
+    return copies
+
+
+def _warn_of_lost_settings(specification: Specification, terms: Terms) -> None:
+    """``Fitter(other.channels)`` leaves behind all that ties the channels together."""
+    before = dict.fromkeys(name for channel in specification.channels for name in channel._left_behind)
+    if lost := [name for name in before if name not in _settings(specification, terms)]:
+        warn(
+            "settings-left-behind",
+            f"these channels come from a model that also has {', '.join(lost)}, which a list of channels does not "
+            "carry; pass its .model instead, edited with replace(channels=...) or hc.combine if need be",
+        )
+
+
+def _settings(specification: Specification, terms: Terms) -> tuple[str, ...]:
+    """What changes a model's numbers, beside its channels."""
+    plain = Free(DEFAULT_STRENGTH)._parameters
+    strengths = (specification.strength_of(place) for place in signal_places(specification.channels))
+    is_said = {
+        "fractions": specification.fractions is not None,
+        "a shared_background": specification.shared_background is not None,
+        "correlations": bool(specification.correlations),
+        "a covariance": specification.covariance is not None,
+        "constraints": bool(specification.constraints),
+        "strengths": any(one.name != DEFAULT_STRENGTH or one._parameters != plain for one in strengths),
+        "a poi": specification.poi not in (None, (DEFAULT_STRENGTH,)),
+        "floor='process'": bool(terms.cells.is_floored.any()),
+        "fixed parameters": bool(specification.fixed),
+        "post-fit constraints": bool(specification.measurements),
+    }
+    return tuple(name for name in is_said if is_said[name])

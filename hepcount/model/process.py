@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -18,10 +18,11 @@ from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import InputError
 from hepcount.histograms.binned import Binned, YieldsLike, is_histogram, is_stack, read_binned
 from hepcount.model.binning import Binning
-from hepcount.model.modifiers import ByBin, Formula, Free, Modifier, Norm, Scale, Shape, factor_of, per_bin_parameters
+from hepcount.model.modifiers import Modifier, Norm, Scale, Shape, factor_of
+from hepcount.model.modifiers.base import finite_values
 from hepcount.model.modifiers.datacard import Shift
-from hepcount.model.parameters import scaled_mixture
-from hepcount.model.sample import Sample
+from hepcount.model.parameters import Origin, scaled_mixture
+from hepcount.model.sample import Sample, is_described
 
 GAMMA_KEYS = ("mean", "std", "shape", "rate")
 
@@ -37,7 +38,7 @@ _RESERVED_NAMES = (SHARED, *SHIFTS, MC_STATISTICS, FRACTIONS, COVARIANCE)
 
 
 #: What a channel takes as one process, and as its signal or background.
-ProcessLike: TypeAlias = "YieldsLike | Gamma | GammaMixture | Sample"
+ProcessLike: TypeAlias = "YieldsLike | Gamma | GammaMixture | Modifier | Sample"
 Processes: TypeAlias = "ProcessLike | Mapping[str, ProcessLike] | Iterable[YieldsLike]"
 
 
@@ -85,46 +86,73 @@ class Process:
     @property
     def factors(self) -> tuple[Modifier, ...]:
         """The modifiers that multiply by a parameter itself, or by a formula."""
-        return tuple(modifier for modifier in self.modifiers if not isinstance(modifier, (Norm, Shape, Shift)))
+        return tuple(modifier for modifier in self.modifiers if modifier._is_factor)
 
-    def at_start(self, others: Mapping[str, float] | None = None) -> Array:
+    def placed(self, binning: Binning, observed: Array | None) -> Process:
+        """As the terms take it; see `Modifier._placed`."""
+        if not any(modifier._is_yields for modifier in self.modifiers):
+            return self
+        parts = (part for modifier in self.modifiers for part in modifier._placed(binning, observed, self.name))
+        return replace(self, modifiers=tuple(parts))
+
+    def at_start(self, binning: Binning, others: Mapping[str, float] | None = None) -> Array:
         """The yields with each factor at its start.
 
         A formula counts as 1 unless it brings all of its parameters, or `others` has the starts of the rest.
         """
-        return reduce(np.multiply, (_start_of(factor, others or {}) for factor in self.factors), self.nominal)
+        return reduce(np.multiply, (factor._start(binning, others or {}) for factor in self.factors), self.nominal)
+
+    def shares_mc_error(self, origin: Origin) -> bool:
+        """Whether its `variances` go into that parameter of its channel."""
+        return origin.stem.startswith("signal_") == self.is_signal and origin.process in (None, self.name)
+
+    def with_modifiers(self, edit: Callable[[Modifier], Modifier]) -> Process:
+        return replace(self, modifiers=tuple(map(edit, self.modifiers)))
+
+    def bin_by_bin(self, names: Container[str], unless: Container[str] = ()) -> Process:
+        """With a per-bin `Free` taken apart if one of its bins is among `names`, and it is not among `unless`."""
+
+        def apart(modifier: Modifier) -> Modifier:
+            parts = modifier._bin_by_bin(len(self.nominal))
+            is_touched = parts is not modifier and any(name in names for name in parts._names)
+            return parts if is_touched and modifier.name not in unless else modifier
+
+        return self.with_modifiers(apart)
 
     def single_bin(self, index: int) -> Process:
         one = slice(index, index + 1)
-
-        def part_of(modifier: Modifier) -> Modifier:
-            if isinstance(modifier, Free) and modifier.per_bin:
-                return Scale(per_bin_parameters(modifier, len(self.nominal))[one])
-            return modifier._in_bins(one)
-
         return replace(
             self,
             nominal=self.nominal[one],
             variances=None if self.variances is None else self.variances[one],
             gamma=None if self.gamma is None else GammaBins(*(column[one] for column in self.gamma)),
-            modifiers=tuple(map(part_of, self.modifiers)),
+            modifiers=tuple(modifier._in_bins(one, len(self.nominal)) for modifier in self.modifiers),
         )
 
-    def scaled(self, factor: float) -> Process:
-        """At `factor` times the exposure. Every relative uncertainty stays as it is."""
+    def scaled(self, factor: Array | float) -> Process:
+        """With `factor` times the yields. Every relative uncertainty stays as it is."""
+        gamma, is_gone = self.gamma, np.asarray(factor) == 0
+        if gamma is not None:  # no Gamma has a mean of zero, so such a bin is known
+            gamma = gamma._replace(rate=gamma.rate / np.where(is_gone, 1.0, factor))
+            gamma = GammaBins(*(np.where(is_gone, np.inf, column) for column in gamma))
         return replace(
             self,
             nominal=factor * self.nominal,
             variances=None if self.variances is None else factor**2 * self.variances,
-            gamma=self.gamma and self.gamma._replace(rate=self.gamma.rate / factor),
-            mixture=None if self.mixture is None else scaled_mixture(self.mixture, factor),
+            gamma=gamma,
+            mixture=None
+            if self.mixture is None or is_gone.any()
+            else scaled_mixture(self.mixture, np.asarray(factor).item()),
             modifiers=tuple(modifier._scaled(factor) for modifier in self.modifiers),
         )
 
     def as_sample(self) -> Sample:
         """The process on the channel's fitted bins, as a user could have written it."""
-        yields: Binned | Gamma | GammaMixture = Binned(frozen(self.nominal), self.variances)
-        if self.mixture is not None:
+        yields: Binned | Gamma | GammaMixture | Modifier = Binned(frozen(self.nominal), self.variances)
+        modifiers = self.modifiers
+        if modifiers and modifiers[0]._is_yields and (self.nominal == 1).all() and self.variances is None:
+            yields, modifiers = modifiers[0], modifiers[1:]
+        elif self.mixture is not None:
             yields = self.mixture
         elif self.gamma is not None:
             yields = Gamma._build(
@@ -134,19 +162,9 @@ class Process:
         sample = Sample(yields, mc_stat=True if self.variances is not None else None)
         sample._modifiers = tuple(
             factor_of(m._parameters[0]) if isinstance(m, Scale) and set(m.parameters) == set(m._parameters[:1]) else m
-            for m in self.modifiers
+            for m in modifiers
         )
         return sample
-
-
-def _start_of(modifier: Modifier, others: Mapping[str, float]) -> Array | float:
-    if isinstance(modifier, Scale):
-        return np.array([1.0 if parameter is None else parameter.nominal for parameter in modifier.parameters])
-    starts = {parameter.name: parameter.nominal for parameter in modifier._parameters}
-    if not isinstance(modifier, Formula):
-        return starts[modifier.name]
-    known, expression = {**others, **starts}, modifier._expression
-    return expression.evaluate(known) if all(name in known for name in expression.names) else 1.0
 
 
 def named_samples(given: Processes | None, role: str, channel: str) -> dict[str, Sample]:
@@ -160,7 +178,7 @@ def named_samples(given: Processes | None, role: str, channel: str) -> dict[str,
             raise InputError(f"channel {channel!r}: two histograms of the {role} stack are called {name!r}")
         if isinstance(item, GammaDirichlet):
             raise InputError(f"channel {channel!r}: a GammaDirichlet goes to Fitter(shared_background=...)")
-        if not isinstance(item, Sample | Gamma | GammaMixture):
+        if not (isinstance(item, Sample) or is_described(item)):
             item = read_binned(item, f"channel {channel!r}: {describe(name, role)}")
         if not isinstance(item, Sample):
             item = Sample(item)
@@ -190,41 +208,25 @@ def binned_inputs(sample: Sample, what: str) -> Iterator[tuple[str, Binned]]:
         yield what, sample._yields
     elif isinstance(sample._yields, Gamma):
         yield what, _on_axes_of(sample._yields, sample._yields.mean())
-    for modifier in sample._modifiers:
-        if isinstance(modifier, Shape):
-            yield f"{modifier!r} up of {what}", modifier._up
-            yield f"{modifier!r} down of {what}", modifier._down
+    for modifier in _all_modifiers(sample):
+        yield from ((f"{part} of {what}", one) for part, one in modifier._inputs().items())
 
 
 def build_process(name: str, role: str, sample: Sample, binning: Binning) -> Process:
     what = describe(name, role)
-
-    def on_bins(modifier: Modifier) -> Modifier:
-        if isinstance(modifier, Shape):
-            up = finite_values(modifier._up, f"{modifier!r} up of {what}", binning)[0]
-            down = finite_values(modifier._down, f"{modifier!r} down of {what}", binning)[0]
-            # Flat arrays, as files give them, are on the bins already.
-            is_flat = modifier._up.values.ndim == modifier._down.values.ndim == 1
-            is_flat &= modifier._up.axes is None and modifier._down.axes is None
-            return modifier if is_flat else modifier._with_templates(up, down)
-        if isinstance(modifier, ByBin) and len(modifier.parameters) != binning.size:
-            raise InputError(
-                f"channel {binning.channel!r}: {what} has {len(modifier.parameters)} factors for its bins, "
-                f"of which there are {binning.size}"
-            )
-        return modifier
-
     is_plain = sample._is_implied and isinstance(sample._yields, Binned) and not sample._yields.is_from_histogram
-    modifiers = tuple(map(on_bins, sample.modifiers))
-    return replace(_unmodified(name, role, sample, binning), modifiers=modifiers, is_plain=is_plain)
+    modifiers = tuple(modifier._on_bins(binning, what) for modifier in _all_modifiers(sample))
+    process = replace(_unmodified(name, role, sample, binning), modifiers=modifiers, is_plain=is_plain)
+    if (computed := next((one for one in modifiers if one._is_yields), None)) and process.shapes:
+        raise InputError(
+            f"channel {binning.channel!r}: {what} is a {type(computed).__name__}, so it cannot have "
+            f"{process.shapes[0]!r}; vary its arguments instead, as in Formula('mass * scale', ...)"
+        )
+    return process
 
 
-def finite_values(binned: Binned, what: str, binning: Binning) -> tuple[Array, Array | None]:
-    values, variances = binning.flatten(binned, what)
-    if np.count_nonzero(is_finite := np.isfinite(values)) < values.size:  # quicker than all() on a few bins
-        index = int(np.argmin(is_finite))
-        raise InputError(f"{binning.where(index)}: {what} is {values[index]}; it must be a finite number")
-    return values, variances
+def _all_modifiers(sample: Sample) -> tuple[Modifier, ...]:
+    return (sample._yields, *sample.modifiers) if isinstance(sample._yields, Modifier) else sample.modifiers
 
 
 def _named_items(given: Any, role: str, channel: str) -> Iterator[tuple[str, Any]]:
@@ -234,7 +236,7 @@ def _named_items(given: Any, role: str, channel: str) -> Iterator[tuple[str, Any
         for position, histogram in enumerate(given):
             yield str(getattr(histogram, "name", None) or f"{role}_{position}"), histogram
     elif isinstance(given, list | tuple) and any(
-        isinstance(item, Sample | Gamma | GammaMixture) or is_histogram(item) for item in given
+        isinstance(item, Sample) or is_described(item) or is_histogram(item) for item in given
     ):
         raise InputError(
             f"channel {channel!r}: several {role}s need names; write {role}={{'first': ..., 'second': ...}}"
@@ -246,7 +248,11 @@ def _named_items(given: Any, role: str, channel: str) -> Iterator[tuple[str, Any
 def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Process:
     what, yields, is_signal = describe(name, role), sample._yields, role == "signal"
     if not isinstance(yields, Binned) and sample._mc_stat:
-        raise InputError(f"channel {binning.channel!r}: {what} is a Gamma, which has no MC variances to add")
+        raise InputError(
+            f"channel {binning.channel!r}: {what} is a {type(yields).__name__}, which has no MC variances to add"
+        )
+    if isinstance(yields, Modifier):
+        return Process(name, is_signal, np.ones(binning.size))
     if isinstance(yields, GammaMixture):
         if binning.size > 1:
             raise InputError(
@@ -291,7 +297,7 @@ def _gamma_process(name: str, role: str, gamma: Gamma, binning: Binning) -> Proc
             "could mean each bin or their sum; give mean and std for each bin, or use "
             "Fitter(shared_background=GammaDirichlet(total, fractions)) for their sum"
         )
-    # BinValues are moved by number, as an infinite shape would not survive the sums of folding.
+    # Bins are moved by number, as an infinite shape would not survive the sums of folding.
     numbers = np.arange(1.0, np.size(gamma.shape) + 1).reshape(np.shape(gamma.shape))
     order = binning.flatten(_on_axes_of(gamma, numbers), what)[0].astype(int)
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from typing import TypeGuard
 
 from hepcount._util.arrays import Array
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import InputError
 from hepcount.histograms.binned import Binned, YieldsLike, read_binned
-from hepcount.model.modifiers import ByBin, Modifier
+from hepcount.model.modifiers.base import ByBin, Modifier
 
 
 class Sample:
@@ -18,7 +19,7 @@ class Sample:
     Parameters
     ----------
     yields
-        A histogram, a ``(values, edges)`` pair, an array, a number or a `Gamma`. It is copied.
+        A histogram, a ``(values, edges)`` pair, an array, a number, a `Gamma`, a `Curve` or a `Morph`. It is copied.
     *modifiers
         `Norm`, `Shape`, `Free`, `Factor` and `Formula`. Those of one name share one parameter, across
         samples and channels.
@@ -38,10 +39,10 @@ class Sample:
     _is_implied = False
 
     def __init__(
-        self, yields: YieldsLike | Gamma | GammaMixture, *modifiers: Modifier, mc_stat: bool | None = None
+        self, yields: YieldsLike | Gamma | GammaMixture | Modifier, *modifiers: Modifier, mc_stat: bool | None = None
     ) -> None:
-        self._yields: Binned | Gamma | GammaMixture = (
-            yields if isinstance(yields, Gamma | GammaMixture) else read_binned(yields, "a Sample's yields")
+        self._yields: Binned | Gamma | GammaMixture | Modifier = (
+            yields if is_described(yields) else read_binned(yields, "a Sample's yields")
         )
         for modifier in modifiers:
             if not isinstance(modifier, Modifier):
@@ -58,8 +59,8 @@ class Sample:
         self._modifiers, self._mc_stat = modifiers, mc_stat
 
     @property
-    def yields(self) -> Array | Gamma | GammaMixture:
-        """The yields before any modifier: an array, or the distribution that was given."""
+    def yields(self) -> Array | Gamma | GammaMixture | Modifier:
+        """The yields before any modifier: an array, or the distribution, curve or morph that was given."""
         return self._yields.inner if isinstance(self._yields, Binned) else self._yields
 
     @property
@@ -89,3 +90,8 @@ class Asimov:
 
     def __init__(self, yields: YieldsLike) -> None:
         self._yields = read_binned(yields, "Asimov data")
+
+
+def is_described(yields: object) -> TypeGuard[Gamma | GammaMixture | Modifier]:
+    """Whether the yields are a distribution or a function of parameters, and not numbers."""
+    return isinstance(yields, Gamma | GammaMixture) or (isinstance(yields, Modifier) and yields._is_yields)

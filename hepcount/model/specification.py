@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from hepcount._util.arrays import Array
 from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.errors import WarningText
 from hepcount.model.channel import Channel
-from hepcount.model.modifiers import Free, Strength
+from hepcount.model.modifiers import Formula, Free, Strength
 from hepcount.model.parameters import DEFAULT_STRENGTH
+from hepcount.model.process import Process
 
 #: A process, as (channel, name).
 Place: TypeAlias = tuple[str, str]
 
 Strengths: TypeAlias = Strength | float | Mapping[str, Strength | float]
+
+
+class AsimovOrigin(NamedTuple):
+    """How `Fitter.asimov` made a model's data."""
+
+    #: "pre-fit" or "post-fit".
+    stage: str
+    #: The channels that were masked before.
+    unmasked: tuple[str, ...] = ()
+
+
+class FormulaConstraint(NamedTuple):
+    """A normal term on a formula."""
+
+    formula: Formula
+    mean: float
+    std: float
+    #: Whether it regularises. That is no measurement, so simulated data leave its mean alone.
+    is_penalty: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,6 +50,7 @@ class Specification:
     shared_background: GammaDirichlet | None = None
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
     covariance: Array | None = None
+    constraints: tuple[FormulaConstraint, ...] = ()
     strengths: Mapping[Place, Strength] = field(default_factory=dict)
     #: For the signals that `strengths` does not list.
     default_strength: Strength = field(default_factory=lambda: Free(DEFAULT_STRENGTH))
@@ -41,6 +62,7 @@ class Specification:
     fixed: Mapping[str, float] = field(default_factory=dict)
     #: Other outcomes of auxiliary measurements, as post-fit Asimov data have; see `Parameter.measured_as`.
     measurements: Mapping[str, float] = field(default_factory=dict)
+    asimov: AsimovOrigin | None = None
     #: What a reader found, for every result to repeat.
     warnings: tuple[WarningText, ...] = ()
     #: The files that it was read from, which saving must not replace.
@@ -48,6 +70,27 @@ class Specification:
 
     def strength_of(self, place: Place) -> Strength:
         return self.strengths.get(place, self.default_strength)
+
+    @property
+    def processes(self) -> dict[Place, Process]:
+        return {(channel.name, one.name): one for channel in self.channels for one in channel._processes}
+
+    def with_processes(self, edit: Callable[[Channel, Process], Process | None]) -> Specification:
+        """With each process as `edit` leaves it; None removes it."""
+        channels = (
+            channel._with(processes=filter(None, (edit(channel, process) for process in channel._processes)))
+            for channel in self.channels
+        )
+        return replace(self, channels=tuple(channels))
+
+    def with_modifiers(self, edit: Callable[[Any], Any]) -> Specification:
+        """With every modifier as `edit` leaves it, those of strengths and constraints too. It keeps their classes."""
+        return replace(
+            self.with_processes(lambda _, process: process.with_modifiers(edit)),
+            strengths={place: edit(strength) for place, strength in self.strengths.items()},
+            default_strength=edit(self.default_strength),
+            constraints=tuple(one._replace(formula=edit(one.formula)) for one in self.constraints),
+        )
 
 
 def signal_places(channels: Iterable[Channel]) -> list[Place]:

@@ -90,6 +90,9 @@ def test_drop_a_systematic(seed):
 
 def test_drop_statistical_errors(seed):
     recipe = Recipe(seed)
+    for process in recipe.processes():
+        if process.kind in ("sideband", "mixture"):  # these terms do not peak at the mean
+            process.kind = "gamma"
     model = recipe.model()
     for process in recipe.processes():
         process.kind = "known"

@@ -12,9 +12,15 @@ from typing import Any
 import numpy as np
 
 from hepcount.errors import InputError, WarningText
-from hepcount.io.pyhf.drafts import Draft, drafts_of
-from hepcount.io.pyhf.findings import Findings, check_whole_model, compare_conventions
-from hepcount.io.pyhf.ranges import range_settings, reaches
+from hepcount.io.pyhf.drafts import (
+    Draft,
+    Findings,
+    check_whole_model,
+    compare_conventions,
+    drafts_of,
+    range_settings,
+    reaches,
+)
 from hepcount.model.model import Model
 from hepcount.model.parameters import Kind, Parameter, standard_normal
 from hepcount.model.process import MC_STATISTICS
@@ -26,7 +32,10 @@ _ROUNDING = 1e-9
 
 def write_workspace(model: Model) -> tuple[dict[str, Any], list[WarningText]]:
     """The workspace, and where its conventions differ from the model's."""
-    terms, writer = model._terms, _Writer(model._terms)
+    terms, writer = model._terms, _WorkspaceWriter(model._terms)
+    for (channel, name), process in model._specification.processes.items():
+        if any(modifier._is_yields for modifier in process.modifiers) and terms.cells.formulas:
+            writer.obstacles.add("a Curve or Morph, as its samples have fixed templates: {}", f"{channel}/{name}")
     if obstacles := "".join(f"\n- {text}" for text in writer.obstacles):
         raise InputError(f"a pyhf workspace cannot express:{obstacles}\nAn analysis file (.toml) holds everything")
     names = [binning.channel for binning in terms.layout.channels]
@@ -45,7 +54,7 @@ def write_workspace(model: Model) -> tuple[dict[str, Any], list[WarningText]]:
     return workspace, [WarningText("pyhf-convention", f"in the workspace, {text}") for text in writer.differences]
 
 
-class _Writer:
+class _WorkspaceWriter:
     """Turns each parameter into a modifier, or finds why it cannot be one."""
 
     def __init__(self, terms: Terms) -> None:

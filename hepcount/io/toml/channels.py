@@ -28,7 +28,17 @@ _LATER_KEYWORDS = ("variances", "auxiliary_counts")
 _WORDS_FOR_STD = ("err", "error", "errors", "sd", "sigma", "stddev", "stdev", "unc", "uncertainty")
 _CATEGORY_AXES = ("region", "process", "variation")
 _CATEGORY_KEYWORDS = (*_CATEGORY_AXES, "data", "signal", "background", "nominal", "modifiers", "variations", "blind")
-_CHANNEL_KEYWORDS = ("observed", "masked", "signal", "background", "axes", "flow", "split", "from_categories")
+_CHANNEL_KEYWORDS = (
+    "observed",
+    "masked",
+    "held_out",
+    "signal",
+    "background",
+    "axes",
+    "flow",
+    "split",
+    "from_categories",
+)
 
 
 class Channels:
@@ -50,6 +60,8 @@ class Channels:
                 channels = Channel.from_categories(histogram, flow=flow, **options)
         else:
             channels = [self._channel(node, table, flow)]
+        if "held_out" in table and table["held_out"].flag():
+            channels = [channel._held_out() for channel in channels]
         if "split" in table and table["split"].flag():
             return [part for channel in channels for part in channel.split()]
         return channels
@@ -169,6 +181,6 @@ def _axis(node: Node) -> Axis:
         return Axis(None, categories, name, label or name, overflow=overflow)
     entries = table["edges"].entries("edges", at_least=2)
     edges = frozen([edge.value if edge.value in (-math.inf, math.inf) else edge.number() for edge in entries])
-    if not (edges[1:] > edges[:-1]).all():
-        table["edges"].fail("must increase")
+    if not ((edges[1:] > edges[:-1]).all() or (edges[1:] < edges[:-1]).all()):
+        table["edges"].fail("must increase, or all decrease")
     return Axis(edges, None, name, label or name, underflow, overflow)

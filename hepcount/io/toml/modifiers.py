@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from hepcount._util.checks import check_integer
 from hepcount.io.node import Node, located
@@ -21,7 +23,7 @@ from hepcount.model.modifiers import (
     factor_of,
     with_parameter,
 )
-from hepcount.model.modifiers.datacard import CombineShape, Morphing, Shift
+from hepcount.model.modifiers.datacard import MORPHING_FLAGS, CombineShape, Morphing, Shift
 from hepcount.model.modifiers.factors import check_limits
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Origin, Parameter, standard_normal
 
@@ -29,8 +31,7 @@ _PRIORS = ("flat", "mean", "gamma", "beta")
 _FREE_KEYWORDS = ("start", "limits", "label", "unit")
 _FACTOR_KEYWORDS = ("mean", "std", "std_below", "gamma", "beta", "limits", "label", "unit")
 _PARAMETER_KEYWORDS = ("flat", "start", *_FACTOR_KEYWORDS, "fixed", "group", "origin")
-_MORPHING_KEYWORDS = ("logarithmic", "keeps_total", "smoothing", "unfloored")
-#: Each kind of modifier with its required and its optional keys. A norm comes first, as it has a key "factor" too.
+#: Each kind of modifier with its required and its optional keys. The method `_read_<kind>` reads it.
 _KINDS = {
     "norm": ((), ("factor", "up", "down", "combine")),
     "shape": (("up", "down"), ("combine",)),
@@ -52,14 +53,14 @@ class Modifiers:
         self._used: dict[tuple[str, bool], Parameter] = {}
 
     def listed(self, node: Node) -> list[Modifier]:
-        return [self._modifier(entry) for entry in node.entries("modifier")]
+        return [self.modifier(entry) for entry in node.entries("modifier")]
 
     def strength(self, node: Node) -> Strength | float:
         if not isinstance(node.value, dict):
             if isinstance(node.value, str):
                 node.expected('a number, or a table such as { free = "mu" }')
             return node.number()
-        if not isinstance(strength := self._modifier(node), Strength):
+        if not isinstance(strength := self.modifier(node), Strength):
             node.fail("a strength is one free, factor or formula, or a number")
         return strength
 
@@ -74,62 +75,69 @@ class Modifiers:
             if (name, False) not in self._used and (name, True) not in self._used:
                 node.fail("no modifier has this name; check its spelling")
 
-    def _modifier(self, node: Node) -> Modifier:
+    def modifier(self, node: Node) -> Modifier:
         keys = node.table((), _KEYWORDS)
         is_size = "factor" in keys and ("norm" in keys or not isinstance(keys["factor"].value, str | list))
         kind = one_of(node, {key: keys[key] for key in keys if not (key == "factor" and is_size)}, list(_KINDS))
         required, optional = _KINDS[kind]
         table = node.table((kind, *required), optional)
-        name = table.pop(kind)
-        if kind == "formula":
-            parts = table["parameters"].entries("parameter") if "parameters" in table else []
-            text, declared = name.text(), [self._modifier(part) for part in parts]
-            with located(node.where):
-                return Formula(text, *declared)  # type: ignore[arg-type]
-        if kind == "shift":
-            parameters = self._by_bin(name, is_pull=True)
-            return Shift(parameters, table["errors"].numbers(len(parameters)))
-        if kind == "factor" and isinstance(name.value, list) and not table:
-            return Scale(self._by_bin(name, is_pull=False))
-        if kind in ("free", "factor"):
-            return self._factor(node, kind, name.text(), table)
-        made = (self._norm if kind == "norm" else self._shape)(node, name.text(), table)
-        is_defined = made.name in self._definitions
-        return with_parameter(made, self._defined(name, is_pull=True)) if is_defined else made
+        read: Callable[[Node, Node, dict[str, Node]], Modifier] = getattr(self, f"_read_{kind}")
+        return read(node, table.pop(kind), table)
 
-    def _norm(self, node: Node, name: str, table: dict[str, Node]) -> Modifier:
+    def _read_formula(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
+        text, declared = name.text(), self._declared(table)
+        with located(node.where):
+            return Formula(text, *declared)
+
+    def _declared(self, table: dict[str, Node]) -> list[Any]:
+        parts = table["parameters"].entries("parameter") if "parameters" in table else []
+        return [self.modifier(part) for part in parts]
+
+    def _read_shift(self, node: Node, names: Node, table: dict[str, Node]) -> Modifier:
+        parameters = self._by_bin(names, is_pull=True)
+        return Shift(parameters, table["errors"].numbers(len(parameters)))
+
+    def _read_norm(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
         kind = CombineNorm if "combine" in table and table.pop("combine").flag() else Norm
-        arguments = {key: item.number() for key, item in table.items()}
+        text, arguments = name.text(), {key: item.number() for key, item in table.items()}
         with located(node.where):
-            return kind(name, **arguments)
+            norm = kind(text, **arguments)
+        return self._with_pull(norm, name)
 
-    def _shape(self, node: Node, name: str, table: dict[str, Node]) -> Modifier:
-        up, down = (self._values.yields(table[side]) for side in ("up", "down"))
-        if "combine" not in table:
-            with located(node.where):
-                return Shape(name, up=up, down=down)
-        rules = table["combine"].table((), _MORPHING_KEYWORDS)
-        morphing = Morphing(*(key in rules and rules[key].flag() for key in ("logarithmic", "keeps_total")))
-        smoothing = rules["smoothing"].number() if "smoothing" in rules else 1.0
-        unfloored = rules["unfloored"].numbers() if "unfloored" in rules else None
+    def _read_shape(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
+        text, arguments = name.text(), {side: self._values.yields(table[side]) for side in ("up", "down")}
+        if "combine" in table:
+            rules = table["combine"].table((), (*MORPHING_FLAGS, "smoothing", "unfloored"))
+            arguments["morphing"] = Morphing(*(key in rules and rules[key].flag() for key in MORPHING_FLAGS))
+            arguments["smoothing"] = rules["smoothing"].number() if "smoothing" in rules else 1.0
+            arguments["unfloored"] = rules["unfloored"].numbers() if "unfloored" in rules else None
         with located(node.where):
-            return CombineShape(name, up=up, down=down, morphing=morphing, smoothing=smoothing, unfloored=unfloored)
+            shape = (CombineShape if "combine" in table else Shape)(text, **arguments)
+        return self._with_pull(shape, name)
 
-    def _factor(self, node: Node, kind: str, name: str, table: dict[str, Node]) -> Modifier:
+    def _with_pull(self, modifier: Modifier, name: Node) -> Modifier:
+        is_defined = modifier.name in self._definitions
+        return with_parameter(modifier, self._defined(name, is_pull=True)) if is_defined else modifier
+
+    def _read_free(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
         per_bin = "per_bin" in table and table.pop("per_bin").flag()
-        if name in self._definitions:
-            if table:
-                node.fail(f"{name!r} is defined among the parameters already; move {next(iter(table))} there")
-            parameter = self._defined(node.child(name, kind), is_pull=False)
-        else:
-            parameter = self._parameter(node, name, table, is_pull=False)
-        if kind == "factor":
-            if parameter.kind == Kind.FREE and not parameter.fixed:
-                node.fail(f"{name!r} needs mean and std, a gamma or a beta, here or among the parameters")
-            return factor_of(parameter)
-        if parameter.kind != Kind.FREE:
-            node.fail(f'{name!r} has a constraint among the parameters, so it is not free; write factor = "..."')
-        return with_parameter(Free(name, per_bin=per_bin), parameter)
+        if (parameter := self._factor_parameter(node, name, table)).kind != Kind.FREE:
+            node.fail(f'{name.value!r} has a constraint among the parameters, so it is not free; write factor = "..."')
+        return with_parameter(Free(parameter.name, per_bin=per_bin), parameter)
+
+    def _read_factor(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
+        if isinstance(name.value, list) and not table:
+            return Scale(self._by_bin(name, is_pull=False))
+        if (parameter := self._factor_parameter(node, name, table)).kind == Kind.FREE and not parameter.fixed:
+            node.fail(f"{name.value!r} needs mean and std, a gamma or a beta, here or among the parameters")
+        return factor_of(parameter)
+
+    def _factor_parameter(self, node: Node, name: Node, table: dict[str, Node]) -> Parameter:
+        if name.text() not in self._definitions:
+            return self._parameter(node, name.value, table, is_pull=False)
+        if table:
+            node.fail(f"{name.value!r} is defined among the parameters already; move {next(iter(table))} there")
+        return self._defined(name, is_pull=False)
 
     def _by_bin(self, node: Node, *, is_pull: bool) -> list[Parameter | None]:
         """TOML has no None, so false leaves a bin alone."""

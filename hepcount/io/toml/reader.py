@@ -14,17 +14,24 @@ from hepcount.io.toml.modifiers import STRENGTH_KINDS, Modifiers
 from hepcount.io.toml.priors import Values
 from hepcount.io.toml.syntax import decimal_comma_hint, parse_toml
 from hepcount.model.channel import Channel
-from hepcount.model.keywords import Keywords
+from hepcount.model.keywords import Keywords, check_channels, check_constraints, with_keywords
 from hepcount.model.model import Model, model_of, with_warnings
 from hepcount.model.parameters import Kind
-from hepcount.model.specification import Strengths, count_bins, signal_channels
+from hepcount.model.specification import (
+    AsimovOrigin,
+    FormulaConstraint,
+    Specification,
+    Strengths,
+    count_bins,
+    signal_channels,
+)
 
 FORMAT_VERSION = 1
 _FILE_KEYWORDS = (
     "format_version",
     *("strengths", "poi", "fixed", "floor", "groups", "parameters"),
-    *("fractions", "shared_background", "correlations", "covariance"),
-    *("auxiliary_data", "warnings"),
+    *("fractions", "shared_background", "correlations", "covariance", "constraints"),
+    *("auxiliary_data", "asimov", "warnings"),
 )
 
 
@@ -45,8 +52,18 @@ def _model(document: Node, values: Values) -> Model:
     modifiers = Modifiers(values, top.get("parameters"))
     channels = _channels(top["channel"], Channels(values, modifiers))
     keywords = _across_channels(top, channels, values) | _choices(top, modifiers)
+    constraints = (
+        [_constraint(one, modifiers) for one in top["constraints"].entries("constraint")]
+        if "constraints" in top
+        else []
+    )
     modifiers.check_all_used()
-    model = Model(channels, **keywords)  # type: ignore[misc]
+    given = with_keywords(Specification(channels=check_channels(channels), constraints=tuple(constraints)), keywords)
+    if "asimov" in top:
+        origin = top["asimov"].table(("stage", "unmasked"))
+        stage = origin["stage"].choice(("pre-fit", "post-fit"))
+        given = replace(given, asimov=AsimovOrigin(stage, tuple(origin["unmasked"].texts())))
+    model = model_of(given)
     if "auxiliary_data" in top:
         model = _with_auxiliary_data(model, top["auxiliary_data"])
     if "fixed" in top:
@@ -121,6 +138,15 @@ def _correlations(node: Node) -> dict[tuple[str, str], float]:
         if found.setdefault(pair, table["value"].number()) != table["value"].number():
             entry.fail(f"the correlation of {pair} is given twice, with different values")
     return found
+
+
+def _constraint(node: Node, modifiers: Modifiers) -> FormulaConstraint:
+    table = node.table(("formula", "mean", "std"), ("parameters", "penalty"))
+    formula = modifiers.modifier(node.without("mean", "std", "penalty"))
+    mean, std = table["mean"].number(), table["std"].number()
+    with located(node.where):
+        (constraint,) = check_constraints({formula: (mean, std)})
+    return constraint._replace(is_penalty="penalty" in table and table["penalty"].flag())
 
 
 def _with_auxiliary_data(model: Model, node: Node) -> Model:

@@ -1,10 +1,14 @@
-"""TOML text into tables, with errors that name the cause where the parser's own would not."""
+"""TOML text into tables, with errors that name the cause; and tables into text that reads as if typed by hand."""
 
 from __future__ import annotations
 
+import json
 import re
 import tomllib
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from hepcount.errors import InputError
 from hepcount.io.text import NOT_UTF8, UNREADABLE
@@ -24,6 +28,12 @@ _HINTS = (
     ("\u00a0", "it has a no-break space, as text from a web page does; type a plain one"),
 )
 _COMMAS_IN_LIST = re.compile(r"\d,\d+, +[-+]?\d+,\d")
+#: Text, a number, true or false, or a list, an array or a table of those.
+Value: TypeAlias = object
+Table: TypeAlias = dict[str, Value]
+
+_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+_LINE_LENGTH = 120
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -74,3 +84,32 @@ def _check_contents(value: Any, depth: int) -> None:
         for item in [*value, *value.values()] if isinstance(value, dict) else value:
             if not isinstance(item, int | float):
                 _check_contents(item, depth + 1)
+
+
+def section(header: str, table: Mapping[str, Value]) -> str:
+    """A header such as ``[[channel]]``, and a line for each key. A long list of lists or tables gets several."""
+    lines = [header] if header else []
+    for key, value in table.items():
+        line = f"{_key(key)} = {_inline(value)}"
+        items = value.tolist() if isinstance(value, np.ndarray) else value
+        if len(line) > _LINE_LENGTH and isinstance(items, list) and isinstance(items[0], list | dict):
+            line = "\n".join([f"{_key(key)} = [", *(f"    {_inline(item)}," for item in items), "]"])
+        lines.append(line)
+    return "\n".join(lines) + "\n"
+
+
+def _inline(value: Value) -> str:
+    if isinstance(value, np.ndarray | np.generic):
+        return _inline(value.tolist())
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")  # the fewest digits that give the same number
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(f'{_key(key)} = {_inline(item)}' for key, item in value.items())} }}" if value else "{}"
+    # JSON's text, whole numbers, true and false are TOML's, but for the delete character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _key(key: str) -> str:
+    return key if _BARE_KEY.fullmatch(key) else _inline(key)

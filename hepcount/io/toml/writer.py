@@ -14,63 +14,54 @@ from hepcount.errors import InputError
 from hepcount.histograms.axis import Axis
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import Node, located
-from hepcount.io.toml.layout import Table, Value, section
-from hepcount.io.toml.parameter_tables import (
+from hepcount.io.toml.priors import (
+    Values,
     dirichlet_table,
     gamma_table,
     mixture_table,
     parameter_table,
     shared_background_table,
 )
-from hepcount.io.toml.priors import Values
 from hepcount.io.toml.reader import FORMAT_VERSION, read_analysis
+from hepcount.io.toml.syntax import Table, Value, section
 from hepcount.model.channel import Channel
 from hepcount.model.keywords import check_strengths
 from hepcount.model.model import Model
-from hepcount.model.modifiers import (
-    CombineNorm,
-    Factor,
-    Formula,
-    Free,
-    Modifier,
-    Norm,
-    Scale,
-    Shape,
-    Strength,
-    per_bin_parameters,
-)
-from hepcount.model.modifiers.datacard import CombineShape, Shift
-from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter, standard_normal
+from hepcount.model.modifiers import Factor, Free, Modifier, Scale, Shape, Strength
+from hepcount.model.modifiers.base import Writing
+from hepcount.model.parameters import DEFAULT_STRENGTH
 from hepcount.model.process import Process
-from hepcount.model.specification import Place, Specification, signal_places
+from hepcount.model.specification import FormulaConstraint, Place, Specification, signal_places
 from hepcount.model.terms.remarks import reading_warnings
 
 
 def write_analysis(model: Model) -> str:
     """The text, once it is seen to read back as the same model."""
-    text = "\n".join(_Writer(model._specification).sections())
+    text = "\n".join(_AnalysisWriter(model._specification).sections())
     with located("the model cannot be saved, as its file would not read back"), HistogramFiles(Path()) as files:
         if read_analysis(text, files) != model:
             raise InputError("it would be another model")
     return text
 
 
-class _Writer:
+class _AnalysisWriter:
     """Collects the parameters that the modifiers name while it writes those."""
 
     def __init__(self, specification: Specification) -> None:
         self._specification = specification
-        self._parameters: dict[str, Parameter] = {}
+        self._file = Writing()
 
     def sections(self) -> Iterator[str]:
         specification, strengths = self._specification, self._strengths()
         channels = [text for channel in specification.channels for text in self._channel(channel)]
         is_by_pattern = any(isinstance(value, dict) for value in strengths.values())
         top = {"strengths": strengths} if strengths and not is_by_pattern else {}
-        yield section("", {"format_version": FORMAT_VERSION, **top, **_settings(specification)})
+        constraints = [self._constraint(one) for one in specification.constraints]
+        settings = _settings(specification) | ({"constraints": constraints} if constraints else {})
+        yield section("", {"format_version": FORMAT_VERSION, **top, **settings})
         tables: dict[str, Mapping[str, Value]] = {
             "strengths": strengths if is_by_pattern else {},
-            "parameters": {name: parameter_table(one) for name, one in self._parameters.items()},
+            "parameters": {name: parameter_table(one) for name, one in self._file.parameters.items()},
             "groups": specification.groups,
             "fixed": specification.fixed,
             "auxiliary_data": specification.measurements,
@@ -85,7 +76,9 @@ class _Writer:
         wanted = {place: self._strength(specification.strength_of(place)) for place in places}
         first = next(iter(wanted.values()), None) or self._strength(specification.default_strength)
         if all(table == first for table in wanted.values()):
-            return {} if first == {"free": DEFAULT_STRENGTH} and DEFAULT_STRENGTH not in self._parameters else first
+            return (
+                {} if first == {"free": DEFAULT_STRENGTH} and DEFAULT_STRENGTH not in self._file.parameters else first
+            )
         by_process = {process: specification.strength_of((channel, process)) for channel, process in places}
         again = check_strengths(by_process, specification.channels)[0]
         if _same_in_order({place: self._strength(one) for place, one in again.items()}, wanted):
@@ -93,13 +86,19 @@ class _Writer:
         return {"/".join(place): table for place, table in wanted.items()}
 
     def _strength(self, strength: Strength) -> Table:
-        return self._modifier(strength, ())
+        return strength._written(self._file)
+
+    def _constraint(self, constraint: FormulaConstraint) -> Table:
+        table = constraint.formula._written(self._file) | {"mean": constraint.mean, "std": constraint.std}
+        return table | ({"penalty": True} if constraint.is_penalty else {})
 
     def _channel(self, channel: Channel) -> Iterator[str]:
         binning, table = channel._binning, Table(name=channel.name)
-        shape = binning.fitted_shape if binning.size > 1 else ()
-        if channel.observed is not None:
-            counts = channel.observed.reshape(shape)
+        self._file.shape = shape = binning.fitted_shape if binning.size > 1 else ()
+        if channel._is_held_out:
+            table["held_out"] = True
+        if channel._counts is not None:
+            counts = channel._counts.reshape(shape)
             table["observed"] = {"asimov": counts} if channel._is_asimov else counts
         else:
             table |= {"masked": True} | ({} if channel._processes else {"observed": np.zeros(shape)})
@@ -118,41 +117,15 @@ class _Writer:
         elif process.gamma is not None:
             shapes, rates, counts = (column.reshape(shape) for column in process.gamma)
             table["yields"] = gamma_table(shapes, rates, counts, nominal)
+        elif isinstance(computed := process.as_sample().yields, Modifier):
+            table["yields"] = computed._written(self._file)
         else:
             table["yields"] = nominal
         if process.variances is not None:
             table["variances"] = process.variances.reshape(shape)
         if modifiers := _as_saved(process, table["yields"]):
-            table["modifiers"] = [self._modifier(modifier, shape) for modifier in modifiers]
+            table["modifiers"] = [modifier._written(self._file) for modifier in modifiers]
         return table
-
-    def _modifier(self, modifier: Modifier, shape: tuple[int, ...]) -> Table:
-        if isinstance(modifier, Formula):
-            declared = [self._modifier(one, shape) for one in modifier._declared]
-            return {"formula": modifier.name} | ({"parameters": declared} if declared else {})
-        if isinstance(modifier, Scale | Shift):
-            names = [one is not None and self._defined(one) for one in modifier.parameters]
-            return {"factor": names} if isinstance(modifier, Scale) else {"shift": names, "errors": modifier.errors}
-        parameter = modifier._parameter
-        is_pull = isinstance(modifier, Norm | Shape)
-        usual = standard_normal(parameter.name) if is_pull else Parameter(parameter.name, Kind.FREE, 1.0)
-        name = self._defined(parameter) if parameter != usual or parameter.label or parameter.unit else parameter.name
-        if isinstance(modifier, Norm):
-            sizes = {"up": modifier.up, "down": modifier.down}
-            if modifier.up > 1 and modifier.down == 1 / modifier.up:
-                sizes = {"factor": modifier.up}
-            return {"norm": name, **sizes} | ({"combine": True} if isinstance(modifier, CombineNorm) else {})
-        if isinstance(modifier, Shape):
-            table: Table = {"shape": name, "up": modifier.up.reshape(shape), "down": modifier.down.reshape(shape)}
-            return table | ({"combine": _morphing_table(modifier)} if isinstance(modifier, CombineShape) else {})
-        if isinstance(modifier, Free) and modifier.per_bin:
-            return {"free": name, "per_bin": True}
-        return {"free" if parameter.kind == Kind.FREE else "factor": name}
-
-    def _defined(self, parameter: Parameter) -> str:
-        if parameter.label or parameter.unit or parameter.name not in self._parameters:
-            self._parameters[parameter.name] = parameter
-        return parameter.name
 
 
 def _settings(specification: Specification) -> Table:
@@ -173,6 +146,7 @@ def _settings(specification: Specification) -> Table:
         "shared_background": None if shared is None else shared_background_table(shared),
         "correlations": [{"between": pair, "value": value} for pair, value in pairs] or None,
         "covariance": specification.covariance,
+        "asimov": specification.asimov and specification.asimov._asdict(),
         "warnings": [{"code": text.code, "text": str(text)} for text in texts] or None,
     }
     return {key: value for key, value in settings.items() if value is not None}
@@ -187,13 +161,12 @@ def _same_in_order(first: dict[Place, Table], second: dict[Place, Table]) -> boo
 def _as_saved(process: Process, yields: Value) -> list[Modifier]:
     """The process's modifiers, in forms that a `Sample` takes and that read back the same."""
     modifiers, size = list(process.as_sample().modifiers), len(process.nominal)
-    uses = Counter(one.name for one in modifiers if not isinstance(one, Norm | Shape))
+    uses = Counter(one.name for one in modifiers if one._is_factor)
     for position, one in enumerate(modifiers):
         # Renaming can put one factor on a process twice, which only a factor by bin allows.
-        if uses[one.name] > 1 and isinstance(one, Free) and one.per_bin:
-            modifiers[position] = Scale(per_bin_parameters(one, size))
-        elif uses[one.name] > 1 and isinstance(one, Free | Factor):
-            modifiers[position] = Scale([one._parameter] * size)
+        if uses[one.name] > 1 and isinstance(one, Free | Factor):
+            parts = one._bin_by_bin(size)
+            modifiers[position] = Scale([one._parameter] * size) if parts is one else parts
     if not (isinstance(yields, dict) and process.shapes):
         return modifiers
     # A Gamma's mean may read back with another last digit. Its Shapes follow it.
@@ -209,14 +182,6 @@ def _as_saved(process: Process, yields: Value) -> list[Modifier]:
 def _mean_of(gamma: Table) -> Array:
     with HistogramFiles(Path()) as files:
         return np.ravel(Values(files).gamma(Node(tomllib.loads(section("", gamma)))).mean())
-
-
-def _morphing_table(shape: CombineShape) -> Table:
-    table: Table = {
-        key: True for key, is_set in zip(("logarithmic", "keeps_total"), shape.morphing, strict=True) if is_set
-    }
-    table |= {"smoothing": shape.smoothing} if shape.smoothing != 1 else {}
-    return table | ({} if shape.unfloored is None else {"unfloored": shape.unfloored})
 
 
 def _axis_table(axis: Axis) -> Table:

@@ -55,7 +55,15 @@ def _moved(specification: Specification, channels: tuple[Channel, ...]) -> Speci
 
 def _pruned(specification: Specification) -> Specification:
     """Without what it says of parameters that it does not have."""
-    left = {one.name for one in spell_out(replace(specification, correlations={}, poi=None, groups={}))[1].parameters}
+    bare = replace(specification, correlations={}, poi=None, groups={}, constraints=())
+    left = {one.name for one in spell_out(bare)[1].parameters}
+    left |= {one.name for constraint in specification.constraints for one in constraint.formula._parameters}
+    for constraint in specification.constraints:
+        if lost := [name for name in constraint.formula._names if name not in left]:
+            raise InputError(
+                f"this edit leaves no parameter {lost[0]!r}, which the constraint on {constraint.formula.name!r:.80} "
+                "needs; give other constraints with replace(constraints=...) first"
+            )
     return replace(
         specification,
         correlations={pair: rho for pair, rho in specification.correlations.items() if set(pair) <= left},

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hepcount._util.checks import check_choice, check_name
 from hepcount.errors import InputError
 from hepcount.model.channel import Channel
 from hepcount.model.keywords import check_channels, check_correlations
-from hepcount.model.modifiers import Free, Modifier, Norm, Rewrite, Scale, Shape, per_bin_parameters
-from hepcount.model.parameters import Origin, Parameter, standard_normal
+from hepcount.model.modifiers import Modifier
+from hepcount.model.modifiers.systematics import Systematic
+from hepcount.model.parameters import Origin, Parameter
 from hepcount.model.process import Process, check_process_name
-from hepcount.model.specification import (
-    Specification,
-)
+from hepcount.model.specification import Specification
 from hepcount.model.terms.tables import Terms
 
 
@@ -34,7 +33,7 @@ def check_names(
     processes: Mapping[str, str] | None,
     parameters: Mapping[str, str] | None,
 ) -> NewNames:
-    known_processes = dict.fromkeys(one.name for channel in specification.channels for one in channel._processes)
+    known_processes = dict.fromkeys(name for _, name in specification.processes)
     per_bin = [group for group, names in terms.groups.items() if f"{group}[0]" in names]
     names = NewNames(
         _checked(channels, [one.name for one in specification.channels], "channel"),
@@ -73,6 +72,9 @@ def rename(specification: Specification, terms: Terms, new_names: NewNames) -> S
         members = [name for name in terms.groups.get(old, ()) if name.startswith(f"{old}[")]
         names |= {old: new} | {name: new + name.removeprefix(old) for name in members}
     _check_fixed_alike(specification.fixed, terms, names)
+    if taken := terms.centres.intersection(names.values()):
+        raise InputError(f"a formula reads {min(taken)!r} as the centre of a bin, so no parameter can have that name")
+    specification = specification.with_processes(lambda _, process: process.bin_by_bin(names, unless=parameters))
 
     def rewrite(parameter: Parameter) -> Parameter:
         if (name := names.get(parameter.name, parameter.name)) == parameter.name:
@@ -82,8 +84,7 @@ def rename(specification: Specification, terms: Terms, new_names: NewNames) -> S
 
     def renamed(channel: Channel) -> Channel:
         parts = [
-            replace(one, name=processes.get(one.name, one.name), modifiers=_rewritten(one, rewrite))
-            for one in channel._processes
+            replace(one, name=processes.get(one.name, one.name), modifiers=_merged(one)) for one in channel._processes
         ]
         binning = replace(channel._binning, channel=channels.get(channel.name, channel.name))
         changed = channel._with(binning=binning, processes=parts)
@@ -97,18 +98,20 @@ def rename(specification: Specification, terms: Terms, new_names: NewNames) -> S
     def by_new_name(values: Mapping[str, float]) -> dict[str, float]:
         return merge_values({names.get(name, name): value} for name, value in values.items())
 
+    specification = specification.with_modifiers(lambda modifier: modifier._rewritten(rewrite))
+    asimov = specification.asimov
     pairs = [(each(pair), rho) for pair, rho in specification.correlations.items()]
     return replace(
         specification,
         channels=check_channels(map(renamed, specification.channels)),
         correlations=check_correlations(((pair[0], pair[1]), rho) for pair, rho in pairs if len(pair) == 2),
         strengths={
-            (channels.get(channel, channel), processes.get(process, process)): strength._rewritten(rewrite)
+            (channels.get(channel, channel), processes.get(process, process)): strength
             for (channel, process), strength in specification.strengths.items()
         },
-        default_strength=specification.default_strength._rewritten(rewrite),
         poi=specification.poi and each(specification.poi),
         floored=frozenset(channels.get(name, name) for name in specification.floored),
+        asimov=asimov and asimov._replace(unmasked=tuple(channels.get(name, name) for name in asimov.unmasked)),
         groups={group: each(members) for group, members in specification.groups.items()},
         fixed=by_new_name(specification.fixed),
         measurements=by_new_name(specification.measurements),
@@ -123,20 +126,13 @@ def _check_fixed_alike(fixed: Collection[str], terms: Terms, names: Mapping[str,
             raise InputError(f"{other!r} is fixed and {one.name!r} is not, so they cannot become one; fix both first")
 
 
-def _rewritten(process: Process, rewrite: Rewrite) -> tuple[Modifier, ...]:
-    """The modifiers under their new names. Two Norms that get one name multiply, and two Shapes add."""
+def _merged(process: Process) -> tuple[Modifier, ...]:
+    """The modifiers, where two Norms that have got one name multiply, and two Shapes add."""
     found: dict[object, Modifier] = {}
-    for position, old in enumerate(process.modifiers):
-        if isinstance(old, Free) and old.per_bin and rewrite(standard_normal(old.name)).name == old.name:
-            by_bin = Scale(per_bin_parameters(old, len(process.nominal)))
-            old = by_bin if any(rewrite(one) is not one for one in by_bin._parameters) else old
-        new = old._rewritten(rewrite)
-        key = (type(new), new._parameter) if isinstance(new, Norm | Shape) else position
-        if isinstance(twin := found.get(key), Norm) and isinstance(new, Norm):
-            new = twin._times(new)
-        elif isinstance(twin, Shape) and isinstance(new, Shape):
-            new = twin._plus(new, process.nominal)
-        found[key] = new
+    for position, modifier in enumerate(process.modifiers):
+        key = (type(modifier), modifier._parameter) if isinstance(modifier, Systematic) else position
+        twin: Any = found.get(key)
+        found[key] = modifier if twin is None else twin._plus(modifier, process.nominal)
     return tuple(found.values())
 
 

@@ -12,12 +12,14 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_number
 from hepcount.errors import InputError
 from hepcount.histograms.binned import YieldsLike
-from hepcount.model.modifiers.base import ByBin
-from hepcount.model.modifiers.systematics import Shape
+from hepcount.model.modifiers.base import ByBin, Writing, Written, changed
+from hepcount.model.modifiers.systematics import Shape, ShapeChange
 from hepcount.model.parameters import Parameter
 
 #: Combine's least expectation of a process in a bin: in events with autoMCStats, and else as a share of its rate.
 COMBINE_FLOOR = 1e-9
+#: The fields of `Morphing`, as an analysis file calls them.
+MORPHING_FLAGS = ("logarithmic", "keeps_total")
 
 
 class Morphing(NamedTuple):
@@ -50,20 +52,30 @@ class CombineShape(Shape):
         self.morphing, self.smoothing = morphing, check_number(smoothing, f"the smoothing of {self!r}", positive=True)
         self.unfloored = None if unfloored is None else _for_each_bin(unfloored, self.up.size, f"unfloored of {self!r}")
 
-    def _scaled(self, factor: float) -> Self:
-        changed = super()._scaled(factor)
-        changed.unfloored = None if self.unfloored is None else frozen(factor * self.unfloored)
-        return changed
+    def _change(self, nominal: Array, unit: Array) -> ShapeChange:
+        if not self.morphing.is_logarithmic:
+            return super()._change(nominal, unit)._replace(smoothing=self.smoothing)
+        up, down = log_ratios(self.up, nominal), log_ratios(self.down, nominal)
+        return ShapeChange(self._parameter, up, down, self.smoothing)
 
-    def _in_bins(self, part: slice) -> Self:
+    def _written(self, file: Writing) -> Written:
+        rules: Written = {key: True for key, is_set in zip(MORPHING_FLAGS, self.morphing, strict=True) if is_set}
+        rules |= {} if self.smoothing == 1 else {"smoothing": self.smoothing}
+        rules |= {} if self.unfloored is None else {"unfloored": self.unfloored}
+        return super()._written(file) | {"combine": rules}
+
+    def _scaled(self, factor: Array | float) -> Self:
+        unfloored = None if self.unfloored is None else frozen(factor * self.unfloored)
+        return changed(super()._scaled(factor), unfloored=unfloored)
+
+    def _in_bins(self, part: slice, size: int) -> Self:
         """A part of a histogram has no total to keep."""
-        changed = super()._in_bins(part)
-        changed.morphing = self.morphing._replace(keeps_total=False)
-        changed.unfloored = None if self.unfloored is None else self.unfloored[part]
-        return changed
+        morphing = self.morphing._replace(keeps_total=False)
+        unfloored = None if self.unfloored is None else self.unfloored[part]
+        return changed(super()._in_bins(part, size), morphing=morphing, unfloored=unfloored)
 
-    def _plus(self, other: Shape, nominal: Array) -> Self:
-        if not isinstance(other, CombineShape) or other.smoothing != self.smoothing:
+    def _plus(self, other: Self, nominal: Array) -> Self:
+        if other.smoothing != self.smoothing:
             raise InputError(
                 f"two shapes of one process have different entries, so they cannot both become {self.name!r}"
             )
@@ -81,15 +93,20 @@ class Shift(ByBin):
     a Shift is floored at zero, whatever takes it below.
     """
 
+    _is_factor = False
+
     def __init__(self, parameters: Iterable[Parameter | None], errors: ArrayLike) -> None:
         super().__init__(parameters)
         self.errors = _for_each_bin(errors, len(self.parameters), "the errors of a shift")
 
-    def _scaled(self, factor: float) -> Self:
-        return type(self)(self.parameters, factor * self.errors)
+    def _written(self, file: Writing) -> Written:
+        return {"shift": self._written_names(file), "errors": self.errors}
 
-    def _in_bins(self, part: slice) -> Self:
-        return type(self)(self.parameters[part], self.errors[part])
+    def _scaled(self, factor: Array | float) -> Self:
+        return changed(self, errors=frozen(factor * self.errors))
+
+    def _in_bins(self, part: slice, size: int) -> Self:
+        return changed(super()._in_bins(part, size), errors=self.errors[part])
 
     def __repr__(self) -> str:
         return f"<MC errors in {len(self._parameters)} bins>"

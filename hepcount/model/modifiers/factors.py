@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from numbers import Real
+from typing import TYPE_CHECKING, Self
 
+import numpy as np
+
+from hepcount._util.arrays import Array
 from hepcount._util.checks import check_name, check_number
 from hepcount.distributions.beta import Beta
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.errors import Advice, InputError
 from hepcount.model import formula
-from hepcount.model.modifiers.base import Modifier, Rewrite, check_systematic_name, with_parameter
+from hepcount.model.binning import Binning
+from hepcount.model.formula import Expression
+from hepcount.model.modifiers.base import (
+    Modifier,
+    Rewrite,
+    Scale,
+    Writing,
+    Written,
+    changed,
+    check_systematic_name,
+    with_parameter,
+)
 from hepcount.model.parameters import (
     Kind,
     Limits,
@@ -24,6 +38,12 @@ from hepcount.model.parameters import (
     mixture_parameter,
     standard_normal,
 )
+
+if TYPE_CHECKING:
+    from hepcount.model.terms.assembly import Assembly
+
+#: In a formula, the centres of a bin on the first two axes, unless a parameter has that name.
+CENTRES = ("x", "y")
 
 
 class Free(Modifier):
@@ -86,9 +106,29 @@ class Free(Modifier):
         """Whether each bin has a factor of its own."""
         return self._per_bin
 
+    def _slots(self, assembly: Assembly, binning: Binning) -> Array:
+        if not self.per_bin:
+            return super()._slots(assembly, binning)
+        if (other := assembly.per_bin_sizes.setdefault(self.name, binning.size)) != binning.size:
+            raise InputError(f"{self!r} is on channels of {other} and of {binning.size} bins; give each its own name")
+        return self._bin_by_bin(binning.size)._slots(assembly, binning)
+
+    def _written(self, file: Writing) -> Written:
+        name = file.name(self._parameter, Parameter(self.name, Kind.FREE, 1.0))
+        return {"free": name, "per_bin": True} if self.per_bin else {"free": name}
+
+    def _bin_by_bin(self, size: int) -> Modifier:
+        if not self.per_bin:
+            return self
+        return Scale(replace(self._parameter, name=f"{self.name}[{i}]", group=self.name) for i in range(size))
+
+    def _in_bins(self, part: slice, size: int) -> Modifier:
+        return self._bin_by_bin(size)._in_bins(part, size) if self.per_bin else self
+
     def __repr__(self) -> str:
-        options = f", start={self.start:g}" * (self.start != 1) + f", limits={self.limits}" * (self.limits != (0, None))
-        return f"Free({self.name!r}{options}{', per_bin=True' * self.per_bin})"
+        options = {"start": f"{self.start:g}", "limits": str(self.limits), "per_bin": str(self.per_bin)}
+        shown = (f", {key}={value}" for key, value in options.items() if value not in ("1", "(0, None)", "False"))
+        return f"Free({self.name!r}{''.join(shown)})"
 
 
 class Factor(Modifier):
@@ -129,16 +169,81 @@ class Factor(Modifier):
         else:
             self._parameter = _measured_parameter(name, distribution, what)
 
+    def _written(self, file: Writing) -> Written:
+        return {"free" if self._parameter.kind == Kind.FREE else "factor": file.name(self._parameter)}
+
     def __repr__(self) -> str:
         return f"Factor({self.name!r}, {self._parameter.describe_constraint()})"
 
 
-class Formula(Modifier):
+class Computed(Modifier):
+    """A factor that is an expression of parameters in each bin. A subclass says which, in `_expressions`."""
+
+    #: The parameters that it brings.
+    _declared: tuple[Free | Factor, ...]
+    #: The expressions by which parameters enter it. Edits rewrite these.
+    _arguments: tuple[Expression, ...]
+
+    def _expressions(self, binning: Binning, parameters: Mapping[str, Parameter]) -> Sequence[Expression]:
+        """One for each fitted bin. `parameters` has the starts and limits of those that it names."""
+        raise NotImplementedError
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return tuple(given._parameter for given in self._declared)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for argument in self._arguments for name in argument.names))
+
+    def _slots(self, assembly: Assembly, binning: Binning) -> Array:
+        for given in self._declared:
+            given._slots(assembly, binning)
+        return assembly.formula_slots(self, binning)
+
+    def _start(self, binning: Binning, others: Mapping[str, float]) -> Array | float:
+        """It counts as 1 while the start of one of its parameters is unknown."""
+        known = {**others, **{given.name: float(given._start(binning, {})) for given in self._declared}}
+        centres = bin_centres(binning)
+        if any(name not in known and name not in centres for name in self._names):
+            return 1.0
+        parameters = {
+            name: Parameter(name, Kind.FREE, known[name], fixed=True) for name in self._names if name in known
+        }
+        parameters |= {parameter.name: parameter for parameter in self._parameters}
+        starts = {name: known[name] for name in parameters}
+        return np.array(
+            [
+                float(expression.evaluate({name: column[index] for name, column in centres.items()} | starts))
+                for index, expression in enumerate(self._expressions(binning, parameters))
+            ]
+        )
+
+    def _written_parameters(self, file: Writing) -> Written:
+        return {"parameters": [given._written(file) for given in self._declared]} if self._declared else {}
+
+    def _rewritten(self, rewrite: Rewrite) -> Self:
+        # It also names parameters that other modifiers bring; only their names matter here.
+        names = {old: rewrite(standard_normal(old)).name for old in self._names}
+        renamed = self._substituted({old: formula.name(new) for old, new in names.items() if new != old})
+        return changed(renamed, _declared=tuple(given._rewritten(rewrite) for given in self._declared))
+
+    def _substituted(self, expressions: Mapping[str, Expression]) -> Self:
+        if expressions.keys().isdisjoint(self._names):
+            return self
+        return changed(self, _arguments=tuple(argument.substituted(expressions) for argument in self._arguments))
+
+    def _without(self, values: Mapping[str, float]) -> tuple[Modifier | None, float]:
+        return self, 1.0
+
+
+class Formula(Computed):
     """A factor that is computed from parameters, such as ``Formula("b * c / d")``.
 
     The text is parsed into a tree and differentiated; it is never evaluated as code. It may hold numbers,
     names, ``+ - * / **``, parentheses and ``sqrt exp log abs sin cos``. A name may end in brackets, as
     ``k[0]``; any other goes in backticks. The plain name of a per-bin `Free` stands for each bin's own.
+    ``x`` and ``y`` are the centres of each bin on the first two axes, unless a parameter has that name.
 
     Parameters
     ----------
@@ -161,11 +266,11 @@ class Formula(Modifier):
     def __init__(self, text: str, *parameters: Free | Factor) -> None:
         if not isinstance(text, str):
             raise InputError(f"a Formula takes text, such as 'b * c / d', not {text!r:.80}")
-        self._text, self._expression, self._declared = text, formula.parse(text), parameters
+        self._text, self._arguments, self._declared = text, (formula.parse(text),), parameters
         for given in parameters:
             if not isinstance(given, Free | Factor):
                 raise InputError(f"the parameters of {self!r} are each a Free or a Factor, not {given!r:.80}")
-            if not {given.name} & {*self._expression.names, *(n.partition("[")[0] for n in self._expression.names)}:
+            if not any(given.name in (name, name.partition("[")[0]) for name in self._names):
                 raise InputError(f"{self!r} is given {given!r}, but does not use it; check the spelling")
 
     @property
@@ -174,22 +279,18 @@ class Formula(Modifier):
         return self._text
 
     @property
-    def _parameters(self) -> tuple[Parameter, ...]:
-        return tuple(given._parameter for given in self._declared)
+    def _expression(self) -> Expression:
+        return self._arguments[0]
 
-    def _rewritten(self, rewrite: Rewrite) -> Self:
-        # The text also names parameters that other modifiers bring; only their names matter here.
-        names = {old: rewrite(standard_normal(old)).name for old in self._expression.names}
-        changed = self._substituted({old: formula.name(new) for old, new in names.items() if new != old})
-        changed._declared = tuple(given._rewritten(rewrite) for given in self._declared)
-        return changed
+    def _expressions(self, binning: Binning, parameters: Mapping[str, Parameter]) -> Sequence[Expression]:
+        return [self._expression] * binning.size
 
-    def _substituted(self, expressions: Mapping[str, formula.Expression]) -> Self:
-        changed = copy.copy(self)
-        if not expressions.keys().isdisjoint(self._expression.names):
-            changed._expression = self._expression.substituted(expressions)
-            changed._text = str(changed._expression)
-        return changed
+    def _written(self, file: Writing) -> Written:
+        return {"formula": self.name} | self._written_parameters(file)
+
+    def _substituted(self, expressions: Mapping[str, Expression]) -> Self:
+        other = super()._substituted(expressions)
+        return self if other is self else changed(other, _text=str(other._expression))
 
     def __repr__(self) -> str:
         return f"Formula({self._text!r:.200})"
@@ -204,9 +305,30 @@ def factor_of(parameter: Parameter) -> Free | Factor:
     return with_parameter(Free("x") if parameter.kind == Kind.FREE else Factor("x", mean=1, std=1), parameter)
 
 
-def per_bin_parameters(free: Free, size: int) -> tuple[Parameter, ...]:
-    whole = free._parameter
-    return tuple(replace(whole, name=f"{whole.name}[{i}]", group=whole.name) for i in range(size))
+def as_strength(given: Strength | float, what: str = "a strength") -> Strength:
+    if isinstance(given, Real) and not isinstance(given, bool):
+        return Formula(repr(check_number(given, what)))
+    if not isinstance(given, Strength):
+        hint = f"; write Free({given!r})" if isinstance(given, str) else ""
+        raise InputError(f"{what} is a Free, a Formula, a Factor or a number, not {given!r:.80}{hint}")
+    return given
+
+
+def as_argument(given: Strength | float, what: str) -> tuple[Expression, tuple[Free | Factor, ...]]:
+    """An argument of a `Computed` modifier, and the parameters that it brings."""
+    factor = as_strength(given, what)
+    if isinstance(factor, Formula):
+        return factor._expression, factor._declared
+    return formula.name(factor.name), (factor,)
+
+
+def bin_centres(binning: Binning) -> dict[str, Array]:
+    """`CENTRES` in each fitted bin, for the axes whose bins all have finite edges."""
+    found = {}
+    for position, (name, axis) in enumerate(zip(CENTRES, binning.axes or (), strict=False)):
+        if axis.edges is not None and np.isfinite(axis.edges).all() and binning.fitted_shape[position] == len(axis):
+            found[name] = ((axis.edges[1:] + axis.edges[:-1]) / 2)[np.indices(binning.fitted_shape)[position].ravel()]
+    return found
 
 
 def check_limits(limits: Limits, what: str) -> tuple[float, float]:

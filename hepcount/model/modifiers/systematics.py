@@ -2,23 +2,55 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Self
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_number
 from hepcount.errors import InputError
-from hepcount.histograms.binned import YieldsLike, read_binned
-from hepcount.model.modifiers.base import Modifier, check_systematic_name
-from hepcount.model.parameters import (
-    standard_normal,
+from hepcount.histograms.binned import Binned, YieldsLike, read_binned
+from hepcount.model.binning import Binning
+from hepcount.model.modifiers.base import (
+    BinMerge,
+    Modifier,
+    Writing,
+    Written,
+    changed,
+    check_systematic_name,
+    finite_values,
 )
+from hepcount.model.parameters import Parameter, standard_normal
 
 #: A lone factor up to this is more likely a relative error.
 _SMALLEST_FACTOR = 0.5
 
 
-class Norm(Modifier):
+class ShapeChange(NamedTuple):
+    """A Shape's differences from the nominal, and the sigmas within which its two sides are joined."""
+
+    parameter: Parameter
+    up: Array
+    down: Array
+    smoothing: float = 1.0
+
+
+class Systematic(Modifier):
+    """A variation whose parameter counts sigmas, and which changes nothing at zero."""
+
+    _is_factor = False
+
+    def _written_name(self, file: Writing) -> str:
+        return file.name(self._parameter, standard_normal(self.name))
+
+    def _without(self, values: Mapping[str, float]) -> tuple[Modifier | None, float]:
+        return None if self.name in values else self, 1.0
+
+    def _plus(self, other: Self, nominal: Array) -> Self:
+        """Both variations of the yields `nominal`, under one parameter."""
+        raise NotImplementedError
+
+
+class Norm(Systematic):
     """A log-normal uncertainty of a sample's size, like Combine's lnN.
 
     ``Norm("lumi", 1.02)`` scales by 1.02 at +1 sigma and by 1/1.02 at -1 sigma;
@@ -70,10 +102,13 @@ class Norm(Modifier):
         """The factor at -1 sigma."""
         return self._down
 
-    def _times(self, other: Norm) -> Self:
-        product = copy.copy(self)
-        product._up, product._down = self.up * other.up, self.down * other.down
-        return product
+    def _written(self, file: Writing) -> Written:
+        is_symmetric = self.up > 1 and self.down == 1 / self.up
+        sizes = {"factor": self.up} if is_symmetric else {"up": self.up, "down": self.down}
+        return {"norm": self._written_name(file), **sizes, **({"combine": True} if self._is_combine else {})}
+
+    def _plus(self, other: Self, nominal: Array) -> Self:
+        return changed(self, _up=self.up * other.up, _down=self.down * other.down)
 
     def __repr__(self) -> str:
         return f"Norm({self.name!r}, up={self._up:g}, down={self._down:g})"
@@ -85,7 +120,7 @@ class CombineNorm(Norm):
     _is_combine = True
 
 
-class Shape(Modifier):
+class Shape(Systematic):
     """A template variation.
 
     The parameter is standard normal. Each bin follows HistFactory's interpolation code 4p: linear
@@ -119,19 +154,36 @@ class Shape(Modifier):
         """The yields at -1 sigma."""
         return self._down.inner
 
-    def _with_templates(self, up: Array, down: Array) -> Self:
-        changed = copy.copy(self)
-        changed._up, changed._down = read_binned(up, "up"), read_binned(down, "down")
-        return changed
+    def _inputs(self) -> dict[str, Binned]:
+        return {f"{self!r} up": self._up, f"{self!r} down": self._down}
 
-    def _scaled(self, factor: float) -> Self:
+    def _on_bins(self, binning: Binning, what: str) -> Self:
+        up, down = (finite_values(one, f"{side} of {what}", binning)[0] for side, one in self._inputs().items())
+        # Flat arrays, as files give them, are on the bins already.
+        is_flat = all(one.values.ndim == 1 and one.axes is None for one in (self._up, self._down))
+        return self if is_flat else self._with_templates(up, down)
+
+    def _change(self, nominal: Array, unit: Array) -> ShapeChange:
+        """In multiples of `unit`, which is the mean of a Gamma where one multiplies the bin."""
+        return ShapeChange(self._parameter, (self.up - nominal) / unit, (self.down - nominal) / unit)
+
+    def _written(self, file: Writing) -> Written:
+        up, down = self.up.reshape(file.shape), self.down.reshape(file.shape)
+        return {"shape": self._written_name(file), "up": up, "down": down}
+
+    def _with_templates(self, up: Array, down: Array) -> Self:
+        return changed(self, _up=read_binned(up, "up"), _down=read_binned(down, "down"))
+
+    def _scaled(self, factor: Array | float) -> Self:
         return self._with_templates(factor * self.up, factor * self.down)
 
-    def _in_bins(self, part: slice) -> Self:
+    def _in_bins(self, part: slice, size: int) -> Self:
         return self._with_templates(self.up[part], self.down[part])
 
-    def _plus(self, other: Shape, nominal: Array) -> Self:
-        """Both variations, under one parameter."""
+    def _rebinned(self, merge: BinMerge) -> Self:
+        return self._with_templates(merge.sum(self.up), merge.sum(self.down))
+
+    def _plus(self, other: Self, nominal: Array) -> Self:
         return self._with_templates(self.up + other.up - nominal, self.down + other.down - nominal)
 
     def __repr__(self) -> str:

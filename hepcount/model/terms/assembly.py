@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,11 @@ from hepcount._util.checks import suggest
 from hepcount.errors import Advice, InputError
 from hepcount.model import formula
 from hepcount.model.binning import Binning
-from hepcount.model.modifiers import ByBin, Factor, Formula, Free, Modifier, Norm, per_bin_parameters
+from hepcount.model.formula import Expression
+from hepcount.model.modifiers import Formula, Modifier, Norm
 from hepcount.model.modifiers.datacard import Shift
+from hepcount.model.modifiers.factors import CENTRES, Computed, bin_centres
+from hepcount.model.modifiers.systematics import ShapeChange
 from hepcount.model.parameters import Kind, Origin, Parameter
 from hepcount.model.terms.tables import (
     NO_FACTOR,
@@ -45,16 +48,7 @@ def is_negligible(shape: Array | float, rate: Array | float, *, is_scaled: bool 
     return np.asarray((shape >= _KNOWN_SHAPE) | ((rate >= _KNOWN_RATE) & (shape >= _NARROW_SHAPE) & (not is_scaled)))
 
 
-class Change(NamedTuple):
-    """A Shape's differences from the nominal."""
-
-    parameter: Parameter
-    up: Array
-    down: Array
-    smoothing: float = 1.0
-
-
-class Template(NamedTuple):
+class ProcessDraft(NamedTuple):
     """One process, as the numbers that its cells are made of."""
 
     info: ProcessInfo
@@ -62,13 +56,13 @@ class Template(NamedTuple):
     #: For each factor, its slot in each bin.
     factors: Sequence[Array]
     norms: Sequence[Norm] = ()
-    shapes: Sequence[Change] = ()
+    shapes: Sequence[ShapeChange] = ()
     is_floored: bool = False
     rules: CombineRules | None = None
     shifts: Sequence[Shift] = ()
 
 
-class _Part(NamedTuple):
+class _CellGroup(NamedTuple):
     """Some cells of one process."""
 
     process: int
@@ -90,11 +84,15 @@ class Assembly:
         self.processes: list[ProcessInfo] = []
         self.positions: dict[str, int] = {}
         self._generated: set[str] = set()
-        self._per_bin_sizes: dict[str, int] = {}
-        #: Each formula in each bin, as (formula, bin, bins of the channel).
-        self._formulas: dict[tuple[Formula, int, int], int] = {}
+        #: The number of bins of each per-bin `Free`.
+        self.per_bin_sizes: dict[str, int] = {}
+        #: Those of `CENTRES` that a formula reads as such.
+        self.centres: set[str] = set()
+        #: Each computed factor on each channel, with the number of its first bin's formula.
+        self._formulas: dict[tuple[Computed, Binning], int] = {}
+        self._formula_count = 0
         self._cell_count = 0
-        self._cells: list[_Part] = []
+        self._cells: list[_CellGroup] = []
         self._norms: dict[tuple[int, int, bool], tuple[float, float]] = {}
         self._shapes: list[tuple[Array, ...]] = []
 
@@ -114,6 +112,9 @@ class Assembly:
             self.members[position] = parameter
         return position
 
+    def declare_each(self, parameters: Iterable[Parameter | None]) -> Array:
+        return np.array([NO_FACTOR if one is None else self.declare(one) for one in parameters])
+
     def declare_own(self, parameter: Parameter) -> int:
         """Add a parameter with a generated name. It is shared with nothing, however alike another is."""
         self.reserve(parameter.name)
@@ -127,21 +128,12 @@ class Assembly:
             raise _name_clash(name)
         self._generated.add(name)
 
-    def slots(self, factor: Modifier, size: int) -> Array:
-        """Declare what multiplies the bins of a process, and give its slot in each."""
-        if isinstance(factor, Formula):
-            for given in factor._declared:
-                self.slots(given, size)
-            numbers = [self._formulas.setdefault((factor, i, size), len(self._formulas)) for i in range(size)]
-            return np.asarray(_FIRST_FORMULA - np.array(numbers))
-        if isinstance(factor, ByBin):
-            return np.array([NO_FACTOR if one is None else self.declare(one) for one in factor.parameters])
-        assert isinstance(factor, Free | Factor)
-        if not (isinstance(factor, Free) and factor.per_bin):
-            return np.full(size, self.declare(factor._parameter))
-        if (other := self._per_bin_sizes.setdefault(factor.name, size)) != size:
-            raise InputError(f"{factor!r} is on channels of {other} and of {size} bins; give each its own name")
-        return np.array([self.declare(parameter) for parameter in per_bin_parameters(factor, size)])
+    def formula_slots(self, factor: Computed, binning: Binning) -> Array:
+        """Its expressions are written out last, since they may name parameters that are not declared yet."""
+        if (factor, binning) not in self._formulas:
+            self._formulas[factor, binning] = self._formula_count
+            self._formula_count += binning.size
+        return np.asarray(_FIRST_FORMULA - self._formulas[factor, binning] - np.arange(binning.size))
 
     def add_simplex(self, origins: Sequence[Origin], concentration: Array, counts: Array) -> Array:
         """Fractions with a Dirichlet prior. On the simplex, a multinomial term is a product of Poissons."""
@@ -155,7 +147,7 @@ class Assembly:
         self.simplices.append(Simplex(np.array(index), concentration))
         return self.simplices[-1].index
 
-    def add_process(self, template: Template) -> None:
+    def add_process(self, template: ProcessDraft) -> None:
         """Add a process's cells. Empty ones are left out."""
         process, nominal, shapes = len(self.processes), template.nominal, template.shapes
         self.processes.append(template.info)
@@ -173,22 +165,31 @@ class Assembly:
         rules = template.rules or CombineRules.none(nominal)
         self._add_cells(template._replace(is_floored=template.is_floored and len(row) > 0), rules, filled)
         for shift in template.shifts:
-            slots = self.slots(shift, len(nominal))
-            errors = Template(template.info, shift.errors, [*template.factors, slots])
+            slots = self.declare_each(shift.parameters)
+            errors = ProcessDraft(template.info, shift.errors, [*template.factors, slots])
             own = CombineRules.none(shift.errors)._replace(is_clipped=rules.is_clipped, shift=slots)
             self._add_cells(errors, own, (slots != NO_FACTOR) & (shift.errors != 0))
 
-    def _add_cells(self, template: Template, rules: CombineRules, filled: Array) -> None:
+    def _add_cells(self, template: ProcessDraft, rules: CombineRules, filled: Array) -> None:
         """To the process that was added last."""
         used = [slot[filled] for slot in template.factors if (slot[filled] != NO_FACTOR).any()]
         bins, nominal = self.layout.offsets[template.info.channel] + np.flatnonzero(filled), template.nominal[filled]
-        self._cells.append(_Part(len(self.processes) - 1, bins, nominal, used, template.is_floored, rules.take(filled)))
+        self._cells.append(
+            _CellGroup(len(self.processes) - 1, bins, nominal, used, template.is_floored, rules.take(filled))
+        )
         self._cell_count += len(bins)
+
+    def add_constraint_cell(self, index: int, nominal: float, slot: int) -> None:
+        """A cell of the bin of constraint number `index`. It belongs to none of the `processes`."""
+        size, slots = np.array([nominal]), [] if slot == NO_FACTOR else [np.array([slot])]
+        bins = self.layout.offsets[-1:] + index
+        self._cells.append(_CellGroup(len(self.processes), bins, size, slots, False, CombineRules.none(size)))
+        self._cell_count += 1
 
     def cells(self) -> Cells:
         if not self._cell_count:
             raise InputError(f"the channels expect nothing at all; {Advice.PASS_YIELDS}")
-        if both := self._per_bin_sizes.keys() & self.positions.keys():
+        if both := self.per_bin_sizes.keys() & self.positions.keys():
             raise InputError(f"{both.pop()!r} names both a per-bin factor and a single one; rename one")
         processes, bins, nominal, all_slots, is_floored, rules = zip(*self._cells, strict=True)
         sizes = [len(part) for part in bins]
@@ -196,8 +197,9 @@ class Assembly:
         for start, size, slots in zip(np.cumsum([0, *sizes]), sizes, all_slots, strict=False):
             for row, slot in enumerate(slots):
                 factors[row, start : start + size] = slot
-        distinct: dict[formula.Expression, int] = {}
-        rows = np.array([distinct.setdefault(self._in_bin(*use), len(distinct)) for use in self._formulas], dtype=int)
+        distinct: dict[Expression, int] = {}
+        expressions = (one for use in self._formulas for one in self.written_out(*use))
+        rows = np.array([distinct.setdefault(expression, len(distinct)) for expression in expressions], dtype=int)
         is_formula = factors <= _FIRST_FORMULA
         factors[is_formula] = len(self.members) + rows[_FIRST_FORMULA - factors[is_formula]]
         keys, sides = (
@@ -209,7 +211,7 @@ class Assembly:
             bin=np.concatenate(bins),
             process=np.repeat(processes, sizes),
             nominal=np.concatenate(nominal),
-            is_signal=np.repeat([self.processes[i].is_signal for i in processes], sizes),
+            is_signal=np.repeat([i < len(self.processes) and self.processes[i].is_signal for i in processes], sizes),
             is_floored=np.repeat(is_floored, sizes),
             factors=factors,
             formulas=tuple(distinct),
@@ -222,31 +224,51 @@ class Assembly:
 
     def names_in(self, factors: Iterable[Modifier]) -> list[str]:
         """The parameters that these factors depend on, once all are declared."""
-        names = (n for f in factors for n in (f._expression.names if isinstance(f, Formula) else [f.name]))
-        sizes = self._per_bin_sizes
-        return [
-            one for n in dict.fromkeys(names) for one in ([f"{n}[{i}]" for i in range(sizes[n])] if n in sizes else [n])
-        ]
+        found: list[str] = []
+        for name in dict.fromkeys(name for factor in factors for name in factor._names):
+            if name in self.per_bin_sizes:
+                found += [f"{name}[{i}]" for i in range(self.per_bin_sizes[name])]
+            elif name in self.positions:
+                found.append(name)
+        return found
 
-    def _in_bin(self, given: Formula, index: int, size: int) -> formula.Expression:
-        """The formula with the name of each per-bin factor replaced by that of the bin's own."""
-        own = {}
-        for name in given._expression.names:
-            if name in self.positions:
-                continue
-            if name not in self._per_bin_sizes:
-                try:
-                    formula.parse(given.name, known=[*self.positions, *self._per_bin_sizes])
-                except InputError as error:
-                    raise InputError(f"{error}\nA new parameter is passed after the text, as Free({name!r})") from None
-                raise InputError(f"{given!r} has the unknown name {name!r}; {suggest(name, self.positions)}")
-            if self._per_bin_sizes[name] != size:
-                raise InputError(
-                    f"{given!r} is on a channel of {size} bins, but {name!r} has {self._per_bin_sizes[name]}; "
-                    f"name one of them, as {name}[0]"
-                )
-            own[name] = formula.name(f"{name}[{index}]")
-        return given._expression.substituted(own) if own else given._expression
+    def written_out(self, factor: Computed, binning: Binning) -> Iterator[Expression]:
+        """Each bin's expression, in which every name is that of one parameter."""
+        centres = bin_centres(binning)
+        parameters = {name: self.members[self.positions[name]] for name in factor._names if name in self.positions}
+        for name in factor._names:
+            if (
+                name not in parameters
+                and self.per_bin_sizes.get(name, binning.size if name in centres else 0) != binning.size
+            ):
+                raise self._unknown_name(factor, name, binning)
+        for index, expression in enumerate(factor._expressions(binning, parameters)):
+            own = {}
+            for name in expression.names:
+                if name in self.positions:
+                    continue
+                if name in self.per_bin_sizes:
+                    own[name] = formula.name(f"{name}[{index}]")
+                else:
+                    own[name] = formula.number(float(centres[name][index]))
+                    self.centres.add(name)
+            yield expression.substituted(own) if own else expression
+
+    def _unknown_name(self, factor: Computed, name: str, binning: Binning) -> InputError:
+        if name in self.per_bin_sizes:
+            return InputError(
+                f"{factor!r} is on a channel of {binning.size} bins, but {name!r} has {self.per_bin_sizes[name]}; "
+                f"name one of them, as {name}[0]"
+            )
+        advice = f"A new parameter is passed after the text, as Free({name!r})"
+        if name in CENTRES:
+            advice += f". As a bin's centre, {name} needs an axis with finite edges, which {binning.channel!r} lacks"
+        if isinstance(factor, Formula):
+            try:
+                formula.parse(factor.name, known=[*self.positions, *self.per_bin_sizes, *bin_centres(binning)])
+            except InputError as error:  # it points at the place in the text
+                return InputError(f"{error}\n{advice}")
+        return InputError(f"{factor!r} has the unknown name {name!r}; {suggest(name, self.positions)}. {advice}")
 
 
 def describe_clash(first: Parameter, second: Parameter) -> str:

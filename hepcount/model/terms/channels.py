@@ -10,12 +10,12 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.model.binning import Binning
-from hepcount.model.modifiers import Free, Shape, Strength
-from hepcount.model.modifiers.datacard import CombineShape, Morphing, log_ratios
+from hepcount.model.modifiers import Free, Strength
+from hepcount.model.modifiers.datacard import CombineShape, Morphing
 from hepcount.model.parameters import Kind, Parameter, gamma_parameter, mixture_parameter
 from hepcount.model.process import MC_STATISTICS, OWN_GAMMA, Process
 from hepcount.model.specification import Specification
-from hepcount.model.terms.assembly import Assembly, Change, Template, is_negligible, origin_in
+from hepcount.model.terms.assembly import Assembly, ProcessDraft, is_negligible, origin_in
 from hepcount.model.terms.tables import NO_FACTOR, CombineRules, ProcessInfo
 
 #: A sum of weights below this share of its error is what is left of weights that cancel.
@@ -30,7 +30,7 @@ def add_channel(
     binning, processes = channel._binning, channel._processes
     strengths = {p.name: specification.strength_of((channel.name, p.name)) for p in processes if p.is_signal}
     by_fraction = [] if fraction is None else [np.full(binning.size, fraction)]
-    on_signal = {name: [assembly.slots(given, binning.size), *by_fraction] for name, given in strengths.items()}
+    on_signal = {name: [given._slots(assembly, binning), *by_fraction] for name, given in strengths.items()}
     if strengths:
         assembly.reserve(f"signal[{channel.name}]")
     mc_factors = {}
@@ -40,32 +40,24 @@ def add_channel(
         if (is_shifted := shift != NO_FACTOR).any():
             is_signal = weighted[0].is_signal
             info = ProcessInfo(position, "signal_mc_stat_shift" if is_signal else "mc_stat_shift", is_signal)
-            assembly.add_process(Template(info, 1.0 * is_shifted, [*on_signal.get(weighted[0].name, ()), shift]))
+            assembly.add_process(ProcessDraft(info, 1.0 * is_shifted, [*on_signal.get(weighted[0].name, ()), shift]))
     for process in processes:
         _refuse_strength_twice(process, strengths.get(process.name), channel.name)
         own, per_unit = _own_parameters(assembly, process, binning)
         factors = [*on_signal.get(process.name, ()), own, *mc_factors.get(process.name, ())]
-        factors += [assembly.slots(factor, binning.size) for factor in process.factors]
+        factors += [factor._slots(assembly, binning) for factor in process.factors]
         is_floored = channel.name in specification.floored
-        template = Template(
+        template = ProcessDraft(
             ProcessInfo(position, process.name, process.is_signal),
             process.nominal / per_unit,
             factors,
             process.norms,
-            [_change(shape, process.nominal, per_unit) for shape in process.shapes],
+            [shape._change(process.nominal, per_unit) for shape in process.shapes],
             is_floored,
             _combine_rules(process, channel.name, is_floored),
             process.shifts,
         )
         assembly.add_process(template)
-
-
-def _change(shape: Shape, nominal: Array, per_unit: Array) -> Change:
-    is_logarithmic = isinstance(shape, CombineShape) and shape.morphing.is_logarithmic
-    up, down = (
-        log_ratios(side, nominal) if is_logarithmic else (side - nominal) / per_unit for side in (shape.up, shape.down)
-    )
-    return Change(shape._parameter, up, down, shape.smoothing if isinstance(shape, CombineShape) else 1.0)
 
 
 def _combine_rules(process: Process, channel: str, is_floored: bool) -> CombineRules | None:
@@ -96,7 +88,7 @@ def _mc_groups(processes: tuple[Process, ...], strengths: Mapping[str, Strength]
             by_strength.setdefault(strengths[process.name].name, []).append(process)
     groups = {"mc_stat": [process for process in weighted if not process.is_signal]}
     for members in by_strength.values():
-        groups["signal_mc_stat" + f"_{members[0].name}" * (len(by_strength) > 1)] = members
+        groups[f"signal_mc_stat_{members[0].name}" if len(by_strength) > 1 else "signal_mc_stat"] = members
     return {stem: members for stem, members in groups.items() if members}
 
 

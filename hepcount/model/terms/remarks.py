@@ -26,8 +26,7 @@ _TRANSFER_WORDS, _EXPOSURE_WORDS = frozenset(("alpha", "tf", "transfer")), froze
 
 def reading_notes(specification: Specification) -> tuple[str, ...]:
     """Which histograms bring an MC uncertainty, which are taken as exact, and which numbers were added up."""
-    processes = [process for channel in specification.channels for process in channel._processes]
-    notes = []
+    processes, notes = specification.processes.values(), []
     if names := [process.name for process in processes if process.variances is not None]:
         notes.append(f"MC statistics included, as one Gamma a bin: {_listed(names)}.")
     if names := [process.name for process in processes if process.has_unused_variances]:
@@ -37,6 +36,15 @@ def reading_notes(specification: Specification) -> tuple[str, ...]:
     if sums := [f"{channel}: {_as_sum(parts)}" for channel, parts in _plain_sums(specification)]:
         more = f"; and {len(sums) - _MOST_SUMS} more" if len(sums) > _MOST_SUMS else ""
         notes.append(f"Added up as exactly known processes: {'; '.join(sums[:_MOST_SUMS])}{more}.")
+    if (origin := specification.asimov) is not None:
+        also = f", and also fill what was masked: {_listed(list(origin.unmasked))}" if origin.unmasked else ""
+        notes.append(f"The Asimov data are {origin.stage}{also}.")
+    if names := [channel.name for channel in specification.channels if channel._is_held_out]:
+        notes.append(f"Held out of the fit: {_listed(names)}.")
+    if names := [one.formula.name for one in specification.constraints if not one.is_penalty]:
+        notes.append(f"Normal terms on formulas: {_listed(names)}.")
+    if weights := [f"{one.std**-2:.4g}" for one in specification.constraints if one.is_penalty]:
+        notes.append(f"Regularised with tau = {_listed(weights)}; the errors leave out the bias that this brings.")
     return tuple(notes)
 
 
@@ -49,8 +57,7 @@ def reading_warnings(specification: Specification) -> Iterator[WarningText]:
                 f"uncertainty write {meant}; if they are processes, write each as Sample(...), "
                 "or in TOML as { yields = ... }",
             )
-    processes = (process for channel in specification.channels for process in channel._processes)
-    if names := [process.name for process in processes if process.has_ambiguous_variances]:
+    if names := [process.name for process in specification.processes.values() if process.has_ambiguous_variances]:
         yield ambiguous_variances_warning(f"the histogram of {_listed(names)}")
 
 
@@ -66,7 +73,8 @@ def _plain_sums(specification: Specification) -> Iterator[tuple[str, dict[str, f
 
 def _as_sum(parts: Mapping[str, float]) -> str:
     terms = [f"{name} {value:.6g}" for name, value in parts.items()]
-    return f"{' + '.join(terms[:_MOST_NAMES])}{' + ...' * (len(terms) > _MOST_NAMES)} = {sum(parts.values()):.6g}"
+    shown = [*terms[:_MOST_NAMES], "..."] if len(terms) > _MOST_NAMES else terms
+    return f"{' + '.join(shown)} = {sum(parts.values()):.6g}"
 
 
 def _gamma_meant(parts: Mapping[str, float]) -> str | None:

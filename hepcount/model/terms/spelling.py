@@ -13,13 +13,12 @@ from hepcount.histograms.binned import check_bin_count
 from hepcount.model.modifiers import Free, Strength
 from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.patterns import select
-from hepcount.model.specification import Specification, count_bins, signal_places
+from hepcount.model.specification import AsimovOrigin, Specification, count_bins, signal_places
 from hepcount.model.terms import joint
 from hepcount.model.terms.assembly import Assembly
 from hepcount.model.terms.channels import add_channel
-from hepcount.model.terms.fixing import hold
 from hepcount.model.terms.remarks import reading_notes, reading_warnings
-from hepcount.model.terms.tables import Cells, Layout, Terms
+from hepcount.model.terms.tables import CONSTRAINT_COUNT, Cells, Layout, Terms
 
 
 def spell_out(specification: Specification) -> tuple[Specification, Terms]:
@@ -27,6 +26,7 @@ def spell_out(specification: Specification) -> tuple[Specification, Terms]:
 
     What it fixes or measures anew but no longer has, after an edit, is left out.
     """
+    specification = replace(specification, asimov=_asimov_origin(specification))
     assembly, strengths = _assemble(specification)
     cells, members, channels = assembly.cells(), assembly.members, specification.channels
     strength_names = assembly.names_in(strengths)
@@ -46,44 +46,56 @@ def spell_out(specification: Specification) -> tuple[Specification, Terms]:
     )
     _measure(assembly, measurements)
     declared = tuple(members)
-    hold(assembly, fixed)
+    joint.hold(assembly, fixed)
     idle = _hold_idle_factors(assembly, cells, strength_names)
     _check_formulas(cells, members)
     by_default = [name for name in strength_names if members[assembly.positions[name]].kind == Kind.FREE]
+    counts = [np.zeros(one._binning.size) if one.observed is None else one.observed for one in channels]
     terms = Terms(
         parameters=tuple(members),
         declared=declared,
         simplices=tuple(assembly.simplices),
         blocks=tuple(assembly.blocks),
         cells=cells,
-        counts=np.concatenate(
-            [np.zeros(one._binning.size) if one.observed is None else one.observed for one in channels]
-        ),
+        counts=np.concatenate([*counts, np.full(len(assembly.layout.constraints), CONSTRAINT_COUNT)]),
         layout=replace(assembly.layout, processes=tuple(assembly.processes)),
         strengths=tuple(strength_names),
         poi=tuple(name for name in (by_default if poi is None else poi) if not members[assembly.positions[name]].fixed),
         groups=own_groups | groups,
         warnings=(*specification.warnings, *reading_warnings(specification), *idle),
+        centres=frozenset(assembly.centres),
     )
     return replace(specification, poi=poi, groups=groups, fixed=fixed, measurements=measurements), terms
 
 
+def _asimov_origin(specification: Specification) -> AsimovOrigin | None:
+    """What still holds of it, after edits that took Asimov data away."""
+    filled = [one.name for one in specification.channels if one._is_asimov and not one._is_held_out]
+    if specification.asimov is None or not filled:
+        return None
+    return specification.asimov._replace(unmasked=tuple(n for n in specification.asimov.unmasked if n in filled))
+
+
 def _assemble(specification: Specification) -> tuple[Assembly, list[Strength]]:
     """All parameters and cells, and the strengths that are in use."""
+    specification = specification.with_processes(lambda channel, one: one.placed(channel._binning, channel.observed))
     channels, shared = specification.channels, specification.shared_background
     check_bin_count(count_bins(channels), "the model")
     layout = Layout(
         channels=tuple(channel._binning for channel in channels),
         is_masked=tuple(channel.observed is None for channel in channels),
-        is_asimov=tuple(channel._is_asimov for channel in channels),
+        is_asimov=tuple(channel._is_asimov and not channel._is_held_out for channel in channels),
+        is_held_out=tuple(channel._is_held_out for channel in channels),
+        held_out_counts=tuple(channel._counts if channel._is_held_out else None for channel in channels),
         notes=reading_notes(specification),
+        asimov=specification.asimov,
     )
-    assembly, sizes = Assembly(layout), {binning.channel: binning.size for binning in layout.channels}
+    assembly, binnings = Assembly(layout), {binning.channel: binning for binning in layout.channels}
     # Strengths come first among the parameters, in the order in which they were given.
     places = dict.fromkeys([*specification.strengths, *signal_places(channels)])
     strengths = [specification.strength_of(place) for place in places]
     for (name, _), strength in zip(places, strengths, strict=True):
-        assembly.slots(strength, sizes[name])
+        strength._slots(assembly, binnings[name])
     fractions = (
         {} if specification.fractions is None else joint.add_fractions(assembly, channels, specification.fractions)
     )
@@ -98,6 +110,8 @@ def _assemble(specification: Specification) -> tuple[Assembly, list[Strength]]:
         joint.add_covariance(assembly, specification.covariance, _background_at_start(assembly, specification))
     if specification.correlations:
         joint.add_correlations(assembly, specification.correlations)
+    constraints = joint.add_constraints(assembly, specification.constraints, specification.fixed)
+    assembly.layout = replace(layout, constraints=constraints)
     return assembly, strengths
 
 
@@ -107,10 +121,9 @@ def _background_at_start(assembly: Assembly, specification: Specification) -> Ar
     factors = (factor for channel in channels for process in channel._processes for factor in process.factors)
     starts = {factor.name: factor.start for factor in factors if isinstance(factor, Free)}
     starts |= {member.name: member.nominal for member in assembly.members}
-    totals = [
-        sum((one.at_start(starts) for one in channel._processes if not one.is_signal), np.zeros(channel._binning.size))
-        for channel in channels
-    ]
+    totals = [np.zeros(channel._binning.size) for channel in channels]
+    for total, channel in zip(totals, channels, strict=True):
+        total += sum(one.at_start(channel._binning, starts) for one in channel._processes if not one.is_signal)
     return np.asarray(np.concatenate(totals) + (0 if shared is None else shared.mean()))
 
 
@@ -142,6 +155,10 @@ def _hold_idle_factors(assembly: Assembly, cells: Cells, strengths: list[str]) -
     is_used = is_fitted = cells.used_parameters(names)
     if any(layout.is_masked):
         is_fitted = cells.take(layout.fitted_bins[cells.bin]).used_parameters(names)
+        if layout.constraints:  # constraints alone do not measure the strengths
+            counted = cells.take(layout.fitted_bins[cells.bin] & (cells.bin < layout.offsets[-1]))
+            is_strength = np.isin(names, strengths)
+            is_fitted &= ~is_strength | counted.used_parameters(names)[is_strength].any()
     empty, masked = list[str](), list[str]()
     for i in np.flatnonzero(~is_fitted).tolist():
         member = members[i]
@@ -159,7 +176,7 @@ def _hold_idle_factors(assembly: Assembly, cells: Cells, strengths: list[str]) -
         WarningText(
             "idle-factor",
             f"the free factor {found[0]!r} {reason} and is held fixed"
-            + f", like {len(found) - 1} more" * (len(found) > 1),
+            + (f", like {len(found) - 1} more" if len(found) > 1 else ""),
         )
         for found, reason in reasons
         if found

@@ -20,11 +20,16 @@ from hepcount.errors import WarningText
 from hepcount.model.binning import Binning
 from hepcount.model.formula import Expression
 from hepcount.model.parameters import Parameter
+from hepcount.model.specification import AsimovOrigin, FormulaConstraint
 
 #: Marks an unused slot in `Cells.factors`.
 NO_FACTOR = -1
 #: An eigenvalue of a correlation matrix below this share of the largest is rounding, and stands for zero.
 SINGULAR = 1e-9
+#: A normal term on a formula is one more bin, after those of the channels. It has counted N events and expects
+#: N + z sqrt(N), with z the formula's pull. That is the normal term to a relative z / 1e6, in a form that every engine
+#: knows.
+CONSTRAINT_COUNT = 1e12
 
 
 class Variations(NamedTuple):
@@ -125,6 +130,12 @@ class Layout:
     processes: tuple[ProcessInfo, ...] = ()
     #: How the input was read, such as which histograms bring MC statistics.
     notes: tuple[str, ...] = ()
+    asimov: AsimovOrigin | None = None
+    #: For each channel, whether it is never fitted, and its counts if it has any to show. It counts as masked.
+    is_held_out: tuple[bool, ...] = ()
+    held_out_counts: tuple[Array | None, ...] = ()
+    #: What the bins after those of the channels stand for.
+    constraints: tuple[FormulaConstraint, ...] = ()
 
     @cached_property
     def offsets(self) -> Array:
@@ -132,18 +143,20 @@ class Layout:
 
     @cached_property
     def channel_of_bin(self) -> Array:
-        return np.repeat(np.arange(len(self.channels)), np.diff(self.offsets))
+        """The bins of `constraints` get the number of channels."""
+        return np.repeat(np.arange(len(self.channels) + 1), [*np.diff(self.offsets), len(self.constraints)])
 
     @cached_property
     def fitted_bins(self) -> Array:
         """A mask of the bins that have data."""
-        return np.asarray(~np.array(self.is_masked)[self.channel_of_bin])
+        return np.asarray(~np.array([*self.is_masked, False])[self.channel_of_bin])
 
     def bins_of(self, channel: int) -> slice:
         return slice(self.offsets[channel], self.offsets[channel + 1])
 
     def where(self, index: int) -> str:
-        channel = int(self.channel_of_bin[index])
+        if (channel := int(self.channel_of_bin[index])) == len(self.channels):
+            return f"the constraint on {self.constraints[index - self.offsets[-1]].formula.name!r:.80}"
         return self.channels[channel].where(int(index - self.offsets[channel]))
 
 
@@ -193,7 +206,7 @@ class Terms:
     declared: tuple[Parameter, ...]
     simplices: tuple[Simplex, ...]
     blocks: tuple[NormalBlock, ...]
-    #: Of all channels, masked ones too.
+    #: Of all channels, masked ones too, and of the constraints on formulas.
     cells: Cells
     #: Zero in masked bins.
     counts: Array
@@ -204,6 +217,13 @@ class Terms:
     groups: Mapping[str, tuple[str, ...]]
     #: What every result of this model must repeat.
     warnings: tuple[WarningText, ...]
+    #: The names that formulas read as a bin's centre, which no edit may give to a parameter.
+    centres: frozenset[str] = frozenset()
+
+    @property
+    def channel_cells(self) -> Cells:
+        """The cells that are yields: all but those of constraints."""
+        return self.cells.take(self.cells.bin < self.layout.offsets[-1]) if self.layout.constraints else self.cells
 
     @cached_property
     def digest(self) -> str:
@@ -212,6 +232,9 @@ class Terms:
         layout = self.layout
         names = [[channel.channel for channel in layout.channels], [one.name for one in self.parameters], self.poi]
         digest.update(repr([names, layout.processes, layout.is_masked, layout.is_asimov]).encode())
+        if any(layout.is_held_out):
+            shown = [None if counts is None else counts.tolist() for counts in layout.held_out_counts]
+            digest.update(repr([layout.is_held_out, shown]).encode())
         columns = [(p.kind, p.fixed, p.start, *(() if p.fixed else _constraint_of(p))) for p in self.parameters]
         parts = [[number for row in columns for number in row], self.cells, self.simplices]
         for part in _numbers_in([*parts, *((block.index, block.covariance) for block in self.blocks)]):
