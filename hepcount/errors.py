@@ -85,7 +85,7 @@ class Advice(StrEnum):
     FREQUENTIST = "approach='frequentist'", "--approach frequentist"
     PROFILE_ALONE = "Fitter.profile()", "--approach frequentist"
     OTHER_ERRORS = "profile.interval(parameter=...) or approach='bayesian'", "hepcount fit --poi NAME"
-    CLS_LIMIT = "that of cls_limit()", "the CLs limit"
+    CLS_TOYS = "cls_limit(method='toys')", "hepcount limit --toys N"
     CLS_CURVE = "test them with cls()", "see the curve that --plots draws"
     REGION = "use profile.region()", "see the scan that hepcount fit --plots draws"
     YIELDS = "yields()", "hepcount yields"

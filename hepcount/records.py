@@ -16,6 +16,7 @@ from hepcount.studies.comparisons.coverage import Coverage
 from hepcount.studies.comparisons.expected_limit import ExpectedLimit
 from hepcount.studies.comparisons.goodness_of_fit import GoodnessOfFit
 from hepcount.studies.comparisons.limit_scan import LimitScan
+from hepcount.studies.exclusion import Exclusion
 from hepcount.studies.summary import Summary
 from hepcount.studies.systematics.breakdown import Breakdown
 from hepcount.studies.systematics.impacts import Impacts
@@ -36,6 +37,7 @@ __all__ = [
     "Coverage",
     "Diagnostics",
     "Distribution",
+    "Exclusion",
     "ExpectedLimit",
     "FeldmanCousins",
     "GoodnessOfFit",

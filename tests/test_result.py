@@ -24,10 +24,17 @@ def test_cms_events_in_a_histogram_give_both_answers(data_dir):
 
 def test_the_table_says_what_each_number_is_and_how_it_was_made():
     exact = " ".join(str(one_channel(4, 3).fit()).split())
-    for words in ("exact reference prior", "central interval", "Minos", "0 (boundary)", "one-sided", "95% upper limit"):
+    for words in (
+        "reference prior; exact",
+        "central interval",
+        "Minos",
+        "0 (boundary)",
+        "CLs: exact sum",
+        "95% upper limit",
+    ):
         assert words in exact
     sampled = " ".join(str(one_channel(4, hc.Sample(3, hc.Norm("rate", 1.2))).fit()).split())
-    for words in ("reference prior (a sum over all outcomes)", "Hamiltonian Monte Carlo", "MC error"):
+    for words in ("reference prior (a sum over all outcomes)", "sampled (", "MC error"):
         assert words in sampled
 
 

@@ -220,6 +220,7 @@ def _add_levels(parser: Parser) -> None:
     add = parser.add_argument
     add("--cl", type=values.level, default=ONE_SIGMA, metavar="P", help="level of intervals (default: 0.683)")
     add("--limit-cl", type=values.level, default=0.95, metavar="P", help="level of limits (default: 0.95)")
+    add("--kind", choices=("central", "shortest"), help="of credible intervals (default: central)")
 
 
 def _add_parameter(parser: Parser) -> None:

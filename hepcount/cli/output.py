@@ -61,7 +61,7 @@ class Output:
         if self.is_for_reading:
             self.preview(finding)
         elif self._json != "-":
-            self._print(TABLE_FORMATS[self._args.format](reworded(finding.record._full_table())).rstrip("\n"))
+            self._print(TABLE_FORMATS[self._args.format](_exported(finding, self._args.format)).rstrip("\n"))
 
     def finish(self, figures: Figures | None = None, keys: Sequence[str] = ()) -> None:
         """The JSON is that of the leading finding, with the others beside its own. `keys` are there in any case."""
@@ -96,7 +96,7 @@ class Output:
 
     def _save_tables(self, folder: Path) -> None:
         files = {
-            folder / f"{one.name.replace('_', '-')}.{ending}": write(reworded(one.record._full_table()))
+            folder / f"{one.name.replace('_', '-')}.{ending}": write(_exported(one, ending))
             for one in self._findings
             for ending, write in _TABLE_FILES.items()
         }
@@ -121,6 +121,10 @@ class Output:
         note(f"Saved {plural(len(figures) - len(failures), 'plot')} in {folder}")
         for failure in failures:
             self._messages.warn(failure)
+
+
+def _exported(finding: Finding, format: str) -> Table:
+    return reworded(finding.record._data_table() if format == "csv" else finding.record._full_table())
 
 
 def look_of(args: Namespace) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from hepcount._util.records import warning_notes
 from hepcount._util.tables import Table
 from hepcount.errors import HepcountError, in_flags
 from hepcount.records import Correlations, Yields
+from hepcount.report.headline import headline
 from hepcount.report.parts import Part
 from hepcount.report.studies import Figures, Finding
 from hepcount.version import __version__
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 #: Figures are stored with more dots than they are shown with, so that they stay sharp.
 _STORED_DPI, _SHOWN_DPI = 120, 72
 _MOST_FIGURES, _MOST_ROWS, _LARGEST_MATRIX = 25, 3000, 20
+#: For tables with a column for each channel or parameter: how many of those a screen holds.
+_MOST_COLUMNS: dict[type, int] = {Yields: 5, Correlations: 8}
 _DOWNLOADS = {"LaTeX": ("tex", Table.latex), "Markdown": ("md", Table.markdown), "CSV": ("csv", Table.csv)}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -33,10 +36,14 @@ nav { position: sticky; top: 0; align-self: flex-start; flex: 0 0 12em; padding:
 nav a { display: block; padding: 0.2em 0; }
 main { flex: 1; min-width: 0; max-width: 76em; padding: 0 1.5em 3em; overflow-wrap: break-word; }
 a { color: #0b5fa5; text-decoration: none; }
-h2 { border-bottom: 1px solid #ccc; margin-top: 1.8em; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 1.2em; }
 table { display: block; overflow: auto; max-height: 34em; max-width: 100%; width: fit-content; margin: 0.4em 0;
   border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.15em 0.7em; white-space: nowrap; }
+th, td { padding: 0.15em 0.55em; overflow-wrap: anywhere; }
+td[style*="right"] { white-space: nowrap; }
+th { overflow-wrap: break-word; }
+.headline td:nth-child(2) { font-weight: 600; }
+.headline td:nth-child(3) { color: #555; }
 th { position: sticky; top: 0; background: #e8e8e8; }
 tbody tr:nth-child(even) { background: #f5f5f5; }
 img { max-width: 100%; margin: 0.5em 1em 0.5em 0; vertical-align: top; }
@@ -57,27 +64,32 @@ class Page:
         self._title, self._look = ", ".join(files), look
         self._bodies: dict[Part, list[str]] = {}
         self._failures: list[str] = []
+        self._records: dict[str, object] = {}
+        self._remarks: dict[str, str] = {}
         #: Those that stand under tables, with their numbers.
         self._warnings: dict[str, int] = {}
 
     def add(self, part: Part) -> list[str]:
         """Compute a part. What fails says why in its place, and those reasons are returned."""
-        self._failures, body = [], list[str]()
+        earlier, body = len(self._failures), list[str]()
         with self._or_failure(part.title, body):
             if remark := part.source()[1]:
                 body.append(f'<p class="remark">{escape(remark)}</p>')
+                self._remarks[part.title] = remark
             for study in part.studies:
                 with self._or_failure(part.title, body):
                     body += self._finding(part.run(study))
         self._bodies[part] = body
-        return self._failures
+        return self._failures[earlier:]
 
     def html(self, parts: Sequence[Part], warnings: Sequence[str]) -> str:
-        """The page so far, with these `warnings` and those of its tables at the top."""
+        """The page so far, which opens with the result, these `warnings` and those of its tables."""
         for text in warning_notes(warnings):
             self._number_of(text)
         items = "".join(f'<li id="warning-{number}">{escape(text)}</li>' for text, number in self._warnings.items())
-        sections = [("warnings", "Warnings", f"<ol>{items}</ol>")] * bool(items)
+        sections = [("result", "Result", self._headline(parts))]
+        if items:
+            sections.append(("warnings", "Warnings", f"<ol>{items}</ol>"))
         pending = ['<p class="remark">This part is still being computed, or the run was stopped before it.</p>']
         for part in parts:
             anchor = part.title.lower().replace(" ", "-")
@@ -94,7 +106,18 @@ class Page:
         ]
         return "\n".join(lines)
 
+    def _headline(self, parts: Sequence[Part]) -> str:
+        table = headline(self._records)
+        body = [] if table is None else [f'<div class="headline">{table.html()}</div>']
+        if remark := self._remarks.get("Profile likelihood") or self._remarks.get("Goodness of fit"):
+            body.append(f'<p class="remark">{escape(remark)} Each part below says which counts it rests on.</p>')
+        body += [f'<p class="failure">{escape(failure)}.</p>' for failure in self._failures]
+        if any(part not in self._bodies for part in parts):
+            body.append('<p class="remark">Some parts are still being computed, or the run was stopped.</p>')
+        return "\n".join(body)
+
     def _finding(self, finding: Finding) -> list[str]:
+        self._records[finding.name] = finding.record
         is_large = isinstance(finding.record, Correlations) and len(finding.record.names) > _LARGEST_MATRIX
         whole = None if is_large else finding.record._full_table()
         table = whole if whole is not None and len(whole.rows) <= _MOST_ROWS else finding.record._table()
@@ -105,13 +128,15 @@ class Page:
         for name, (ending, write) in downloads.items():
             address = _data_address("text/plain", write(table).encode(errors="backslashreplace"))
             links.append(f'<a download="{finding.name.replace("_", "-")}.{ending}" href="{address}">{name}</a>')
-        links += ["The single commands save the whole table with --tables."] * (not downloads)
-        shown = replace(table, notes=[text for text in table.notes if text not in numbers]).html()
+        if not downloads:
+            links.append("The single commands save the whole table with --tables.")
+        table = replace(table, notes=[text for text in table.notes if text not in numbers])
+        shown = "".join(part.html() for part in _narrow_tables(table, _MOST_COLUMNS.get(type(finding.record))))
         body = [f'<div class="finding">{shown}<p class="links">{" &middot; ".join(links)}</p></div>']
         figures = _shown_figures(finding)
         for stem, draw in list(figures.items())[:_MOST_FIGURES]:
             with self._or_failure(f"The figure {stem}", body):
-                body.append(_image(stem, draw(**self._look)))
+                body.append(_image(stem, draw(**self._look, notes=True)))
         if (left_out := len(figures) - _MOST_FIGURES) > 0:
             body.append(f"<p>{left_out} more figures are left out; the single commands draw them with --plots.</p>")
         return body
@@ -132,6 +157,18 @@ class Page:
 
 def is_warning_note(text: str) -> bool:
     return text.startswith(warning_notes([""])[0].removesuffix("."))
+
+
+def _narrow_tables(table: Table, most: int | None) -> Iterator[Table]:
+    """The table in parts of at most so many columns after the first, which each part repeats."""
+    width = len(table.header)
+    if most is None or width <= most + 1:
+        yield table
+        return
+    for start in range(1, width, most):
+        header, *rows = ([row[0], *row[start : start + most]] for row in (table.header, *table.rows))
+        title, notes = table.title if start == 1 else "", table.notes if start + most >= width else ()
+        yield replace(table, title=title, header=header, rows=rows, notes=notes)
 
 
 def _shown_figures(finding: Finding) -> Figures:

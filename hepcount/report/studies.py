@@ -41,6 +41,7 @@ class Settings:
     precision: float = DEFAULT_PRECISION
     cl: float = ONE_SIGMA
     limit_cl: float = 0.95
+    kind: str = "central"
     stage: str = "post-fit"
     parameter: str | None = None
     mu: float = 1.0
@@ -180,7 +181,7 @@ def _profile(analysis: Analysis) -> Any:
 
 def _posterior(analysis: Analysis) -> Any:
     prior = analysis.settings.prior
-    table = analysis.fitter.compare([prior], **analysis.settings.keywords("cl", "limit_cl", "precision"))
+    table = analysis.fitter.compare([prior], **analysis.settings.keywords("cl", "limit_cl", "kind", "precision"))
     answer = table[prior]
     if answer.posterior is None or answer.estimate is None or math.isnan(answer.estimate):
         raise FitError("; ".join(answer.warnings))
@@ -223,7 +224,7 @@ def _coverage(analysis: Analysis) -> Any:
         chosen.mu_values or list(suited),
         priors=_coverage_priors(analysis),
         methods=None if chosen.wants(FREQUENTIST) else (),
-        **chosen.keywords("cl", "limit_cl", "stage", "toys"),
+        **chosen.keywords("cl", "limit_cl", "kind", "stage", "toys"),
     )
 
 
@@ -322,11 +323,11 @@ STUDIES = (
     ),
     Study(
         "result",
-        lambda a: a.result.summary(a.settings.cl, a.settings.limit_cl),
+        lambda a: a.result.summary(a.settings.cl, a.settings.limit_cl, kind=a.settings.kind),
         {"fit": _is_side_by_side, "limit": _is_side_by_side},
         section=("Posterior and profile likelihood", lambda s: _bayesian(s) and (_has_poi(s) or s.has_counts)),
         figures=_result_figures,
-        document=lambda a, _: a.result.to_dict(a.settings.cl, a.settings.limit_cl),
+        document=lambda a, _: a.result.to_dict(a.settings.cl, a.settings.limit_cl, kind=a.settings.kind),
         leads=True,
     ),
     Study(

@@ -18,7 +18,7 @@ from hepcount._util.tables import Printable, Table
 from hepcount.bayes.mcmc.diagnostics import Diagnostics
 from hepcount.bayes.priors import Prior
 from hepcount.distributions.joint import JointDensity
-from hepcount.distributions.univariate import Distribution
+from hepcount.distributions.univariate import Distribution, check_kind
 from hepcount.errors import InputError
 from hepcount.frequentist.profile import Profile
 from hepcount.likelihood.interest import tested_parameter
@@ -287,57 +287,65 @@ class Result(FrequentistResult, Printable, Drawable):
         fitted = self._live("breakdown", approach)
         return fitted.emitted(breakdown(fitted, tested_parameter(fitted.likelihood, parameter), groups))
 
-    def summary(self, cl: float = ONE_SIGMA, limit_cl: float = 0.95) -> Summary:
+    def summary(self, cl: float = ONE_SIGMA, limit_cl: float = 0.95, *, kind: str = "central") -> Summary:
         """The table that ``print(result)`` shows.
 
         Parameters
         ----------
         cl, limit_cl
             The levels of the intervals and of the upper limits.
+        kind
+            That of the credible intervals: "central" or "shortest".
 
         Returns
         -------
         Summary
-            The numbers of the printed table, at these levels.
+            The numbers of the printed table, at these levels. Its frequentist limit is that of CLs; `to_dict`,
+            `to_csv` and `to_pandas` also hold the profile's one-sided one, which is too strong after a deficit.
         """
-        if (wanted := levels(cl, limit_cl)) not in self._summaries:
+        if (wanted := (levels(cl, limit_cl), check_kind(kind))) not in self._summaries:
             fitted = self._live("summary")
-            self._summaries[wanted] = summarise(fitted, self.profile, wanted)
+            self._summaries[wanted] = summarise(fitted, self.profile, *wanted)
             fitted.emitted(self._summaries[wanted], self.profile.warnings)
         return self._summaries[wanted]
 
-    def to_dict(self, cl: float = ONE_SIGMA, limit_cl: float = 0.95) -> dict[str, Any]:
+    def to_dict(self, cl: float = ONE_SIGMA, limit_cl: float = 0.95, *, kind: str = "central") -> dict[str, Any]:
         """The numbers of `summary` and how they were made, with the curves that `plot` draws.
 
         Parameters
         ----------
         cl, limit_cl
             The levels of the intervals and of the upper limits.
+        kind
+            That of the credible intervals: "central" or "shortest".
 
         Returns
         -------
         dict
             Strict JSON, which `hepcount.load_result` reads back.
         """
-        summary = self.summary(cl, limit_cl)
+        summary = self.summary(cl, limit_cl, kind=kind)
         return result_document(
             summary, store_curves(self._live("to_dict").posterior, self.profile, levels(cl, limit_cl))
         )
 
-    def save(self, path: str | os.PathLike[str], **levels: float) -> None:
+    def save(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write the JSON of `to_dict`, whole or not at all.
 
         Parameters
         ----------
         path
             A name that ends in ".gz" is packed with gzip.
-        **levels
-            `cl` and `limit_cl`, as for `to_dict`.
+        **options
+            As for `to_dict`.
         """
-        save_json(self.to_dict(**levels), path)
+        save_json(self.to_dict(**options), path)
 
     def _table(self) -> Table:
         return self.summary()._table()
+
+    def _data_table(self) -> Table:
+        return self.summary()._data_table()
 
     def _live(self, method: str, approach: str | None = BOTH) -> Fitted:
         if self._fitted is None:

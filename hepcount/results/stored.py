@@ -8,7 +8,7 @@ from typing import Any
 
 from hepcount._util.checks import check_choice, check_cl
 from hepcount._util.tables import Printable
-from hepcount.distributions.univariate import Distribution
+from hepcount.distributions.univariate import Distribution, check_kind
 from hepcount.errors import InputError
 from hepcount.frequentist.cls_records import CLsLimit
 from hepcount.frequentist.intervals.records import ProfileInterval
@@ -79,7 +79,7 @@ class StoredResult(Result):
             return self._curves.posteriors[name]
         return QuotedPosterior(self._summary.parameters[name].posterior, self._summary.limit_cl)
 
-    def summary(self, cl: float | None = None, limit_cl: float | None = None) -> Summary:
+    def summary(self, cl: float | None = None, limit_cl: float | None = None, *, kind: str | None = None) -> Summary:
         """The table as it was saved; other levels are refused."""
         for asked, saved in ((cl, self._summary.cl), (limit_cl, self._summary.limit_cl)):
             if asked is not None and not math.isclose(check_cl(asked), saved):
@@ -87,11 +87,16 @@ class StoredResult(Result):
                     f"this table was saved at the level {saved:.3g}, not {asked:.3g}; "
                     "ask its posterior and its profile for others"
                 )
+        saved_kind = self._summary.posterior and self._summary.posterior.interval.method.partition(", ")[0]
+        if kind and saved_kind and check_kind(kind) != saved_kind:
+            raise InputError(f"this table was saved with {saved_kind} intervals; ask its posterior for the {kind} one")
         return self._summary
 
-    def to_dict(self, cl: float | None = None, limit_cl: float | None = None) -> dict[str, Any]:
+    def to_dict(
+        self, cl: float | None = None, limit_cl: float | None = None, *, kind: str | None = None
+    ) -> dict[str, Any]:
         sections = {key: getattr(self, key) for key in SECTIONS} if self.cls_limit else {}
-        return result_document(self.summary(cl, limit_cl), self._curves, **sections)
+        return result_document(self.summary(cl, limit_cl, kind=kind), self._curves, **sections)
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self._parts))

@@ -8,11 +8,15 @@ from contextlib import suppress
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
-from hepcount._util.options import Levels
+from hepcount._util.options import FEWEST_TOYS, Levels, ToyOptions
+from hepcount.bayes.engines import BayesianModel
 from hepcount.errors import Advice, FitError, HepcountError
+from hepcount.frequentist.cls import cls_limit
+from hepcount.frequentist.hypotheses import Hypotheses
 from hepcount.frequentist.profile import Profile, estimate
 from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
 from hepcount.likelihood.likelihood import Likelihood
+from hepcount.studies.few_events import TOO_OFTEN, rate_of_misses
 from hepcount.studies.fitted import (
     BAYESIAN,
     FREQUENTIST,
@@ -23,7 +27,9 @@ from hepcount.studies.fitted import (
     nuisance_rows,
 )
 from hepcount.studies.summary import (
+    CLsSummary,
     DataSummary,
+    FewEvents,
     NuisanceSummary,
     ParameterSummary,
     PosteriorSummary,
@@ -48,19 +54,11 @@ def describe_data(likelihood: Likelihood) -> DataSummary:
     )
 
 
-def summarise(fitted: Fitted, profile: Profile, levels: Levels) -> Summary:
+def summarise(fitted: Fitted, profile: Profile, levels: Levels, kind: str = "central") -> Summary:
     likelihood, inference, pois = fitted.likelihood, fitted.posterior, parameters_of_interest(fitted.likelihood)
-    blocks = [
-        ParameterSummary(
-            label=poi.label,
-            unit=poi.unit,
-            posterior=_posterior(fitted, poi, levels),
-            profile=_profile(profile, poi, levels),
-        )
-        for poi in pois
-    ]
+    blocks = [_parameter(fitted, profile, poi, levels, kind) for poi in pois]
     if pois:
-        notes = list(method_notes(blocks, inference.posterior.method))
+        notes = list(method_notes(blocks))
     else:
         notes = [
             f"Posterior: {inference.description}. Mean +- standard deviation. See {Advice.YIELDS} and {Advice.PULLS}."
@@ -68,7 +66,7 @@ def summarise(fitted: Fitted, profile: Profile, levels: Levels) -> Summary:
     rows, nuisances, warnings = _shown_nuisances(likelihood), dict[str, NuisanceSummary](), tuple[str, ...]()
     if len(rows):
         nuisances, warnings = _nuisances(fitted, rows[:_MOST_NUISANCES])
-        hidden = f" {len(rows) - len(nuisances):,} more are in {Advice.PULLS}." * (len(rows) > len(nuisances))
+        hidden = f" {len(rows) - len(nuisances):,} more are in {Advice.PULLS}." if len(rows) > len(nuisances) else ""
         notes.append(f"{'Fractions' if pois else 'Profile'}: best fit +- Hessian error.{hidden}")
     correlations = {}
     for approach in (BAYESIAN, FREQUENTIST) if len(pois) > 1 else ():
@@ -93,7 +91,54 @@ def summarise(fitted: Fitted, profile: Profile, levels: Levels) -> Summary:
     )
 
 
-def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels) -> PosteriorSummary:
+def _parameter(
+    fitted: Fitted, profile: Profile, poi: ParameterOfInterest, levels: Levels, kind: str
+) -> ParameterSummary:
+    posterior, numbers = _posterior(fitted, poi, levels, kind), _profile(profile, poi, levels)
+    cls = (
+        _cls(fitted, poi, levels.limit_cl, {*fitted.warnings(BAYESIAN), *numbers.warnings}) if poi.lower == 0 else None
+    )
+    is_checked = cls is not None and numbers.failure is None and len(fitted.model.poi) == 1
+    return ParameterSummary(
+        label=poi.label,
+        unit=poi.unit,
+        posterior=posterior,
+        profile=numbers,
+        has_limit=cls is not None,
+        cls=cls,
+        few_events=_few_events(fitted, poi, posterior, levels.limit_cl) if is_checked else None,
+    )
+
+
+def _cls(fitted: Fitted, poi: ParameterOfInterest, cl: float, said: set[str]) -> CLsSummary | None:
+    """None where a limit means nothing. Warnings that the table has `said` already are left out."""
+    if poi.is_constrained or poi.name not in fitted.likelihood.terms.strengths:
+        return None
+    hypotheses = Hypotheses(fitted.fits, poi)
+    try:
+        method = "toys" if hypotheses.lone_bin else "asymptotic"
+        limit = cls_limit(hypotheses, cl, method, "post-fit", ToyOptions(FEWEST_TOYS, 0))
+    except HepcountError as error:
+        return CLsSummary(observed=None, median=None, method="", failure=str(error))
+    warnings = tuple(warning for warning in limit.warnings if warning not in said)
+    method = "exact sum" if hypotheses.lone_bin else "asymptotic"
+    return CLsSummary(observed=limit.observed, median=limit.expected[2], method=method, warnings=warnings)
+
+
+def _few_events(fitted: Fitted, poi: ParameterOfInterest, posterior: PosteriorSummary, cl: float) -> FewEvents | None:
+    """A flat prior is the remedy, and an informative one is not meant to cover."""
+    if posterior.prior not in ("reference", "jeffreys") or posterior.upper_limit is None:
+        return None
+    misses = rate_of_misses(poi, fitted.best.x[:, 0], posterior.mean, posterior.upper_limit)
+    if not misses > TOO_OFTEN * (1 - cl):
+        return None
+    flat_limit = math.inf
+    with suppress(HepcountError):
+        flat_limit = float(BayesianModel(fitted.fits, (poi,)).infer("flat", fitted.seed).posterior.upper_limit(cl))
+    return FewEvents(coverage=1 - misses, flat_limit=flat_limit if math.isfinite(flat_limit) else None)
+
+
+def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels, kind: str) -> PosteriorSummary:
     inference, has_limit = fitted.posterior, poi.lower == 0
     posterior = inference.marginal(poi.name, fitted.rng())
     return PosteriorSummary(
@@ -106,7 +151,7 @@ def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels) -> Post
         std=float(posterior.std()),
         median=float(posterior.median()),
         mode=float(posterior.mode()),
-        interval=posterior._interval(levels.cl),
+        interval=posterior._interval(levels.cl, kind),
         upper_limit=float(posterior.upper_limit(levels.limit_cl)) if has_limit else None,
         upper_limit_error=posterior.upper_limit_error(levels.limit_cl) if has_limit else 0.0,
         warnings=distinct(inference.warnings, posterior._region_warnings(levels.cl)),

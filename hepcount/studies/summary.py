@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import TypeAlias
 
 from hepcount._util.arrays import Array
 from hepcount._util.records import Storable, warning_notes
 from hepcount._util.tables import Cell, Measurement, Number, Printable, Range, Table, format_level, plain_label, plural
 from hepcount.distributions.interval import Interval
+from hepcount.errors import Advice
 from hepcount.studies.fitted import data_remark, distinct, with_unit
 
 _STRONGEST_SHOWN = 6
-_WHICH_LIMIT = "Quote the Bayesian limit or that of cls_limit(): the profile's is too strong after a deficit."
+
+Row: TypeAlias = tuple[str, Cell, Cell]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +58,8 @@ class PosteriorSummary:
     engine, method, prior, prior_description
         How the nuisance parameters were integrated out, and the prior.
     mean, std, median, mode, interval, upper_limit
-        The interval is central. A parameter whose range does not start at zero has no upper limit.
+        The interval is central unless `kind` asked for another.
+        A parameter whose range does not start at zero has no upper limit.
     mean_error, upper_limit_error
         Monte Carlo errors; zero where nothing was sampled.
     warnings
@@ -102,6 +106,45 @@ class ProfileSummary:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CLsSummary:
+    """One parameter's CLs upper limit.
+
+    Attributes
+    ----------
+    observed, median
+        The limit from the counts, and the median one without a signal; None after a failure.
+    method
+        Whether they are asymptotic, or an exact sum.
+    failure
+        Why there are no numbers, or None.
+    warnings
+        What may be wrong with these numbers. The table has them as notes.
+    """
+
+    observed: float | None
+    median: float | None
+    method: str
+    failure: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FewEvents:
+    """A Bayesian limit that covers much less often than its level says.
+
+    Attributes
+    ----------
+    coverage
+        How often it lies above a true value just beyond it, in repetitions of the experiment.
+    flat_limit
+        The limit with a flat prior, or None if that posterior is improper.
+    """
+
+    coverage: float
+    flat_limit: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ParameterSummary:
     """Both answers for one parameter of interest.
 
@@ -111,12 +154,21 @@ class ParameterSummary:
         As the model gives them; the label is the name if there is none.
     posterior, profile
         The Bayesian and the frequentist numbers.
+    has_limit
+        Whether an upper limit means something, as it does for a signal from zero up and not for a mass.
+    cls
+        The CLs limit; None without `has_limit`, and in files from before release 0.3.0.
+    few_events
+        None unless the Bayesian limit misses a third more often than its level allows.
     """
 
     label: str
     unit: str
     posterior: PosteriorSummary
     profile: ProfileSummary
+    has_limit: bool = True
+    cls: CLsSummary | None = None
+    few_events: FewEvents | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,19 +230,25 @@ class Summary(Storable, Printable):
             posterior, profile = self.posterior, replace(self.profile, at_boundary=self.profile.best == 0)
             only = ParameterSummary(label="mu", unit="", posterior=posterior, profile=profile)
             object.__setattr__(self, "parameters", {"mu": only})
-            object.__setattr__(self, "notes", method_notes([only], posterior.interval.method.partition(", ")[2]))
+            object.__setattr__(self, "notes", method_notes([only]))
             object.__setattr__(self, "warnings", distinct(posterior.warnings, profile.warnings))
 
     def _table(self) -> Table:
+        return self._table_of(self._printed_rows)
+
+    def _data_table(self) -> Table:
+        return self._table_of(self._all_rows)
+
+    def _table_of(self, rows_of: Callable[[ParameterSummary], list[Row]]) -> Table:
         blocks, labels = list(self.parameters.values()), [_shown(one) for one in self.parameters.values()]
         rows = [
             (f"{label}: {what}" if len(blocks) > 1 else what, *cells)
             for label, block in zip(labels, blocks, strict=True)
-            for what, *cells in self._rows_of(block)
+            for what, *cells in rows_of(block)
         ]
         rows += [(name, *_nuisance_cells(one)) for name, one in self.nuisances.items()]
         has_warnings = any(one.posterior.warnings for one in blocks), any(one.profile.warnings for one in blocks)
-        posterior, profile = (" (SEE WARNING)" * flag for flag in has_warnings)
+        posterior, profile = (" (SEE WARNING)" if flag else "" for flag in has_warnings)
         subject = labels[0] if len(labels) == 1 else f"{len(labels)} parameters of interest"
         return Table(
             f"{subject} from {self.model}" if blocks else f"Background-only fit to {self.model}",
@@ -199,10 +257,23 @@ class Summary(Storable, Printable):
             [*self.notes, *self.model.notes, *warning_notes(self.warnings)],
         )
 
-    def _rows_of(self, block: ParameterSummary) -> Iterator[tuple[str, Cell, Cell]]:
-        names = ["estimate", f"{format_level(self.cl)} interval"]
-        names += [f"{format_level(self.limit_cl)} upper limit"] * (block.posterior.upper_limit is not None)
-        return zip(names, _posterior_cells(block.posterior), _profile_cells(block.profile), strict=False)
+    def _all_rows(self, block: ParameterSummary) -> list[Row]:
+        """With the profile's one-sided limit, which is not for quoting: it is too strong after a deficit."""
+        level, names = format_level(self.limit_cl), ["estimate", f"{format_level(self.cl)} interval"]
+        if block.posterior.upper_limit is not None:
+            names.append(f"{level} upper limit")
+        rows = list(zip(names, _posterior_cells(block.posterior), _profile_cells(block.profile), strict=False))
+        if block.cls is not None:
+            observed, median = _cls_cells(block.cls, block.profile)
+            rows += [(f"{level} CLs limit", "", observed), ("median CLs limit if no signal", "", median)]
+        return rows
+
+    def _printed_rows(self, block: ParameterSummary) -> list[Row]:
+        rows = self._all_rows(block)
+        if block.cls is None:
+            return rows if block.has_limit else rows[:2]
+        observed, median = _cls_cells(block.cls, block.profile, "(CLs)")
+        return [*rows[:2], (rows[2][0], rows[2][1], observed), ("median if no signal", "", median)]
 
     def _correlation_rows(self) -> list[tuple[Cell, ...]]:
         """The strongest ones."""
@@ -221,23 +292,51 @@ class Summary(Storable, Printable):
         ]
 
 
-def method_notes(blocks: list[ParameterSummary], how: str) -> tuple[str, ...]:
-    """`how` says whether the posteriors are exact or sampled."""
-    first, has_limit = blocks[0].posterior, any(one.posterior.upper_limit is not None for one in blocks)
-    notes = [
-        f"Posterior: {how}; {first.prior_description}; {first.method}. Mean +- standard deviation, central interval."
-    ]
-    methods: dict[str, list[str]] = {}
+def method_notes(blocks: list[ParameterSummary]) -> tuple[str, ...]:
+    """How each column was made, and what the reader should know before quoting it."""
+    first = blocks[0].posterior
+    kind, _, how = first.interval.method.partition(", ")
+    # An exact posterior needs no more words; a sampled one names its sampler.
+    how = how if first.engine == "exact" and how == "exact" else f"{how} ({first.method})"
+    prior = first.prior_description.removeprefix("exact ")
+    notes = [f"Posterior: mean +- standard deviation and {kind} interval; {prior}; {how}."]
+    intervals = {plain_label(one.label): one.profile.interval.method for one in blocks if one.profile.interval}
+    limits = {plain_label(one.label): one.cls.method for one in blocks if one.cls and not one.cls.failure}
+    profile = [f"Profile: best fit and asymptotic interval ({_by_method(intervals)})."] if intervals else []
+    if limits:
+        profile.append(f"CLs: {_by_method(limits)}.")
+    elif any(one.has_limit and one.cls is None and one.posterior.upper_limit is not None for one in blocks):
+        profile.append("Its limit is one-sided, not CLs.")
+    if profile:
+        notes.append(" ".join(profile))
     for one in blocks:
-        if one.profile.interval is not None:
-            methods.setdefault(one.profile.interval.method, []).append(plain_label(one.label))
-    if methods:
-        listed = [method + f" ({', '.join(labels)})" * (len(methods) > 1) for method, labels in methods.items()]
-        notes.append(
-            f"Profile: {'; '.join(listed)}; asymptotic. Best fit{'; the limit is one-sided, not CLs' * has_limit}."
-        )
-    notes += distinct(f"Profile FAILED: {one.profile.failure}." for one in blocks if one.profile.failure)
-    return (*notes, *[_WHICH_LIMIT] * has_limit)
+        if one.profile.failure:
+            notes.append(f"Profile FAILED: {one.profile.failure}.")
+        if one.cls and one.cls.failure:
+            notes.append(f"CLs FAILED: {one.cls.failure}.")
+        notes += [_cls_note(warning) for warning in (one.cls.warnings if one.cls else ())]
+        if one.few_events:
+            notes.append(_few_events_note(one.few_events))
+    return distinct(notes)
+
+
+def _by_method(methods: Mapping[str, str]) -> str:
+    """The method, or each with the parameters that it served if they differ."""
+    if len(kinds := distinct(methods.values())) == 1:
+        return kinds[0]
+    return "; ".join(f"{kind} for {', '.join(name for name in methods if methods[name] == kind)}" for kind in kinds)
+
+
+def _cls_note(warning: str) -> str:
+    """A fit has no ``method=``, so advice to use toys names the method that has."""
+    return f"CLs: {warning.replace(Advice.TOYS, Advice.CLS_TOYS)}."
+
+
+def _few_events_note(few: FewEvents) -> str:
+    note = f"Few events: the Bayesian limit covers a true value just above it only {few.coverage:.0%} of the time."
+    if few.flat_limit is None:
+        return note
+    return f"{note} The limit with a flat prior is safer to quote: {few.flat_limit:#.3g}".rstrip(".") + "."
 
 
 def _shown(block: ParameterSummary) -> str:
@@ -268,16 +367,24 @@ def _profile_cells(numbers: ProfileSummary) -> list[Cell]:
     if numbers.best is None or numbers.interval is None:
         return ["FAILED"] * 3
     scale, is_zero = _scale(numbers.interval), numbers.at_boundary and numbers.best == 0
+    note = "(boundary)" if numbers.at_boundary else ""
     return [
-        Number(numbers.best, scale=scale, decimals=0 if is_zero else None, note="(boundary)" * numbers.at_boundary),
+        Number(numbers.best, scale=scale, decimals=0 if is_zero else None, note=note),
         Range.of(numbers.interval, scale),
         # Release 0.1.0 stored an infinite limit as null.
         Number(math.inf if numbers.upper_limit is None else numbers.upper_limit, scale=scale),
     ]
 
 
+def _cls_cells(cls: CLsSummary, profile: ProfileSummary, note: str = "") -> tuple[Cell, Cell]:
+    if cls.observed is None or cls.median is None:
+        return "FAILED", "FAILED"
+    scale = None if profile.interval is None else _scale(profile.interval)
+    return Number(cls.observed, scale=scale, note=note), Number(cls.median, scale=scale, note=note)
+
+
 def _nuisance_cells(one: NuisanceSummary) -> tuple[Cell, Cell]:
     return (
         "" if math.isnan(one.mean) else Measurement(one.mean, one.std, note=_mc_note(one.mean_error)),
-        "" if math.isnan(one.best) else Measurement(one.best, one.error, note="(boundary)" * (one.error == 0)),
+        "" if math.isnan(one.best) else Measurement(one.best, one.error, note="" if one.error else "(boundary)"),
     )

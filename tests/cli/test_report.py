@@ -60,6 +60,38 @@ def test_the_page_holds_everything_and_names_stay_text(run):
     assert hc.load("a<b>.toml").yields().to_latex().encode() in contents
 
 
+def test_the_page_opens_with_the_result_and_ends_with_the_model(run, no_figures):
+    """900 events over 4000 +- 150 are mu = 1.5 +- 0.28, and 5.4 standard deviations."""
+    save(4900)
+    run("report a<b>.toml --prior flat --toys 10 -o new/folder/r.html")
+    text = Page("new/folder/r.html").text
+    assert (list(text)[1], list(text)[-1]) == ("result", "model")
+    for words in (
+        "1.50 +0.28 -0.28",
+        "1.50 ± 0.2",
+        "CLs limit on mu 1.95",
+        "Bayesian limit on mu 1.9",
+        "significance 5.4",
+    ):
+        assert words in text["result"]
+    assert "goodness of fit" in text["result"]
+
+
+def test_one_bin_channels_share_a_figure_and_wide_tables_are_split(run):
+    channels = [hc.Channel(f"bin{i}", 10, signal=1, background=9) for i in range(11)]
+    hc.Model([*channels, hc.Channel("shape", [5, 3], background=[4, 4])]).save("wide.toml")
+    run("report wide.toml --approach frequentist --toys 10")
+    assert [name for name in Page().figures if "yields" in name] == [
+        "yields",
+        "yields-shape",
+        "pre-fit-yields",
+        "pre-fit-yields-shape",
+    ]
+    rows = Path("hepcount-report.html").read_text().split("<tr>")
+    assert max(row.count("<td") for row in rows) == 6
+    assert all(channel.name in Page().text["post-fit-yields"] for channel in channels)
+
+
 def test_a_blind_page_does_not_depend_on_the_counts(run, no_figures):
     pages = []
     for observed in (4900, 17):

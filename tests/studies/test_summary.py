@@ -56,10 +56,6 @@ def test_a_background_only_fit_lists_its_free_factors():
     assert result.to_dict()["posterior"] is None
 
 
-def test_a_search_says_which_limit_to_quote():
-    assert "Quote the Bayesian limit or that of cls_limit()" in repr(one_channel(4, 3).fit())
-
-
 @pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
 def test_a_result_is_frozen():
     """The signal vanishes at three standard deviations, so the profile never rises to four."""
@@ -89,3 +85,38 @@ def test_approach_beside_half():
     assert result.yields(half="posterior").to_dict() == result.yields(approach="bayesian").to_dict()
     with pytest.raises(hc.InputError, match="contradict"):
         result.yields(half="posterior", approach="frequentist")
+
+
+def test_the_frequentist_limit_is_that_of_cls_and_programs_keep_the_profiles():
+    fitter = hc.Fitter(hc.Channel("SR", [12, 9, 3], signal=[1, 2, 1], background=hc.Gamma(mean=[10, 6, 2], std=1)))
+    result, limit = fitter.fit(), fitter.cls_limit()
+    cls = result.summary().parameters["mu"].cls
+    assert (cls.observed, cls.median) == pytest.approx((limit.observed, limit.expected[2]), rel=1e-3)
+    assert f"{limit.observed:.2f} (CLs)" in str(result)
+    assert f"{result.profile.upper_limit():.2f}" not in str(result) + result.to_markdown()
+    assert repr(result.summary().profile.upper_limit) in result.to_csv()
+    assert repr(cls.observed) in result.to_csv()
+
+
+def test_low_counts_for_cls_are_a_note_that_names_toys():
+    result = hc.Fitter(hc.Channel("SR", 1, signal=1, background=hc.Gamma(mean=1, std=0.3))).fit("flat")
+    assert "cls_limit(method='toys')" in str(result)
+
+
+def test_a_mass_has_no_limit():
+    mass = hc.Free("m", start=2, limits=(0, 5))
+    channels = [
+        hc.Channel(f"bin{x}", n, signal=hc.Sample(100, hc.Formula(f"exp(-(m - {x})**2)", mass)), background=50)
+        for x, n in [(1, 87), (2, 150), (3, 87)]
+    ]
+    assert "limit" not in str(hc.Fitter(channels, strengths=1, poi="m").fit("flat"))
+
+
+def test_the_shortest_interval():
+    result = hc.Fitter(hc.Channel("SR", 0, signal=1, background=3)).fit("flat")
+    summary = result.summary(0.9, kind="shortest")
+    assert tuple(summary.posterior.interval) == pytest.approx((0, 2.302585))  # the posterior is exp(-mu)
+    assert "shortest interval" in str(summary)
+    assert tuple(result.summary(0.9).posterior.interval) == pytest.approx((0.0512933, 2.995732))
+    with pytest.raises(hc.InputError, match="saved with shortest"):
+        hc.load_result(result.to_dict(kind="shortest")).summary(kind="central")

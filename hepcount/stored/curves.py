@@ -1,3 +1,0 @@
-from hepcount.results.curves import StoredPrior
-
-__all__ = ["StoredPrior"]
