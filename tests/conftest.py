@@ -15,6 +15,12 @@ def data_dir():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True)
+def _kernels_at_once(monkeypatch):
+    """Which likelihood a test meets must not depend on the tests that ran before it."""
+    monkeypatch.setattr("hepcount.optimize.cold_start.WORK_BEFORE_LOADING", 0)
+
+
 @pytest.fixture(params=["numpy", "compiled"])
 def both_likelihoods(request, monkeypatch):
     """Runs a test twice: every model that it builds uses the NumPy likelihood, and then the compiled one."""

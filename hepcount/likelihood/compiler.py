@@ -82,11 +82,11 @@ def _check_expectations(likelihood: Likelihood) -> Iterator[WarningText]:
 
 
 def _check_signal(likelihood: Likelihood, signal: Array) -> None:
-    """A signal that was given, but is nowhere positive, is a mistake unless its strength can make it so."""
+    """A signal that was given, but is zero everywhere, is a mistake. A negative one is a deficit to measure."""
     terms = likelihood.terms
     declared = [one for one in terms.declared if one.name in terms.strengths]
     if len(declared) != 1 or declared[0].lower < 0 or terms.cells.formulas:
         return
     is_measured = declared[0].name in terms.poi and not any(terms.layout.is_masked)
-    if not (signal if is_measured else terms.cells.nominal[terms.cells.is_signal]).max(initial=0) > 0:
-        raise InputError(f"no channel has a positive signal, so there is nothing to measure; {Advice.PASS_SIGNAL}")
+    if not (signal if is_measured else terms.cells.nominal[terms.cells.is_signal]).any():
+        raise InputError(f"no channel has a signal, so there is nothing to measure; {Advice.PASS_SIGNAL}")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -27,6 +28,8 @@ MAX_DENSE_ENTRIES = 2e8
 #: A datacard's bin that expects fewer events holds only its processes' floors. As a count, that would stall fits.
 _FLOORS_ALONE = 1e-6
 _NO_WEIGHTS = np.zeros((0, 0))
+#: NumPy's overhead in one evaluation, as the count of numbers that it could have computed meanwhile.
+_WORK_OF_A_CALL = 50_000
 
 
 class Data(NamedTuple):
@@ -78,6 +81,8 @@ class Likelihood:
             yields = YieldModel(fitted, len(terms.counts), self.parameters.names)
         self.yields, self.constraints = yields, Constraints(self.parameters)
         self.data = Data(terms.counts[:, None], self.parameters.auxiliary[:, None])
+        self._is_time_for_kernels: Callable[[float], bool] | None = None
+        self._work = 0.0
 
     @property
     def counts(self) -> Array:
@@ -136,6 +141,7 @@ class Likelihood:
         Limits are the caller's job, and so is `violation`: beyond one the value goes on smoothly.
         """
         counts, auxiliary = self.data if data is None else data
+        self._work += _WORK_OF_A_CALL + x.shape[1] * self.yields.floats_per_point
         at, violation = self.yields.expand(x), None
         total, is_floored = at.total, None
         # Not by the batch's minimum, which one point with a NaN would hide.
@@ -172,16 +178,30 @@ class Likelihood:
             return _run_kernel(tables, x, self.data, weights, with_gradient=True)[1]
         return self.yields.vector_jacobian_product(self.yields.expand(x), weights)
 
-    @cached_property
+    def deferring_kernels(self, is_time: Callable[[float], bool]) -> Likelihood:
+        """A copy that uses NumPy until `is_time` says so of the work done, which is a count of numbers computed."""
+        deferring = copy.copy(self)
+        deferring._is_time_for_kernels, deferring._work = is_time, 0.0
+        return deferring
+
+    @property
     def kernel_tables(self) -> Tables | None:
         """What the compiled loops read, if this model uses them."""
+        if self._is_time_for_kernels is not None:
+            if not self._is_time_for_kernels(self._work):
+                return None
+            self._is_time_for_kernels = None
+        return self._kernel_tables
+
+    @cached_property
+    def _kernel_tables(self) -> Tables | None:
         if not is_worth_compiling(self.yields):
             return None
         return tables_of(self.parameters, self.constraints, self.yields, self.can_be_negative)
 
     def __getstate__(self) -> dict[str, object]:
         """The tables stay behind: they may arrive read-only, for which Numba would compile again."""
-        return {name: value for name, value in self.__dict__.items() if name != "kernel_tables"}
+        return {name: value for name, value in self.__dict__.items() if name != "_kernel_tables"}
 
     def expected(self, x: Array) -> Array:
         """The mean count of each bin, (B, N)."""

@@ -53,21 +53,24 @@ class Kernel(Generic[_Arguments, _Result]):
 
     def __init__(self, function: Callable[_Arguments, _Result], what: str) -> None:
         self._function, self._what = function, what
-        self._is_loaded = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+        self.is_loaded = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
     def __call__(self, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        if not self._is_loaded:
+        if not self.is_loaded:
             self._load(tuple(map(numba.typeof, arguments)))
-            self._is_loaded = True
+            self.is_loaded = True
         return cast("_Result", self._dispatcher(*arguments, **keywords))
 
     @property
     def is_ready(self) -> bool:
         """Whether a call would run with no wait for the compiler."""
-        if self._is_loaded:
-            return True
+        return self.is_loaded or self.folder is not None
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the compiled code is kept, if it is."""
         folder = self._dispatcher.stats.cache_path
-        return folder is not None and any(Path(folder).glob(f"*{self._digest}*.nbc"))
+        return Path(folder) if folder is not None and any(Path(folder).glob(f"*{self._digest}*.nbc")) else None
 
     @cached_property
     def _digest(self) -> str:
