@@ -15,7 +15,7 @@ from hepcount.errors import InputError, warn
 from hepcount.histograms.binned import Binned, HistogramLike, YieldsLike, read_binned
 from hepcount.model.binning import Binning
 from hepcount.model.categories.splitting import AxisKeys, CategoryOptions, Labels, ModifiersByPattern, split_categories
-from hepcount.model.categories.variations import Variations
+from hepcount.model.categories.variations import Sets, Variations
 from hepcount.model.modifiers.base import finite_values
 from hepcount.model.patterns import Patterns
 from hepcount.model.process import (
@@ -107,7 +107,7 @@ class Channel:
         cls,
         h: HistogramLike | Asimov,
         *,
-        region: str | int | None = "region",
+        region: Labels | None = "region",
         process: str | int = "process",
         variation: str | int | None = None,
         data: str | int = "data",
@@ -118,6 +118,7 @@ class Channel:
         flow: str = "drop",
         variations: Variations | None = None,
         blind: Patterns | bool = False,
+        sets: Sets | None = None,
     ) -> list[Channel]:
         """One channel for each region of a histogram with category axes, as coffea analyses fill it.
 
@@ -130,6 +131,7 @@ class Channel:
         region, process, variation
             The names or positions of the category axes; the other axes are the channel's bins.
             ``region=None`` gives one channel. An axis named "variation" or "systematic" is found unasked.
+            Several axes for the region, as ``["year", "region"]``, give channels such as "2018_SR".
         data
             The label of the data on the process axis.
         signal, background
@@ -152,6 +154,11 @@ class Channel:
             Both mirror a variation that has only one side.
         blind
             Patterns of the regions whose data are not read, or True for all. Their channels are masked.
+        sets
+            Many variations as one uncertainty, as in ``{"pdf": ("pdf_*", "replicas")}``. "replicas" keeps their
+            sample covariance across bins, regions and processes, and "hessian" the sum of their squared shifts, in
+            Shapes called "pdf_pc1", "pdf_pc2" and so on: the principal components that hold 99.5% of each bin's
+            variance. "envelope" gives one `Shape`, from the lowest to the highest yield of each bin.
 
         Returns
         -------
@@ -166,6 +173,7 @@ class Channel:
             modifiers=modifiers or {},
             variations=variations,
             blind=False if blind is None else blind,
+            sets=sets,
         )
         whole = h._yields if isinstance(h, Asimov) else h
         return [
@@ -337,4 +345,5 @@ def _clean_counts(data: Binned, binning: Binning, is_asimov: bool) -> Array:
         refuse(
             ~np.isclose(variances, counts, rtol=_SINGLE_PRECISION), f" with another variance, so it is weighted{route}"
         )
+    data.warn_if_weighted(f"channel {binning.channel!r}: the data")
     return frozen(np.round(counts))

@@ -271,6 +271,7 @@ def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Proce
                 f"channel {binning.channel!r}: mc_stat=True, but {what} tracks no variances and is not "
                 "whole numbers; fill it with Weight storage, or give Gamma(mean=..., std=...)"
             )
+        yields.warn_if_weighted(f"channel {binning.channel!r}: {what}")
         variances = values
     if variances is not None and not (usable := np.isfinite(variances) & (variances >= 0)).all():
         index = int(np.argmin(usable))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from hepcount.io.toml.modifiers import Modifiers
 from hepcount.io.toml.priors import GAMMA_KEYWORDS, Values, one_of
 from hepcount.model.binning import Binning
 from hepcount.model.channel import Channel
+from hepcount.model.hidden import Hidden
+from hepcount.model.patterns import select
 from hepcount.model.sample import Asimov, Sample
 
 _SAMPLE_KEYWORDS = ("yields", "modifiers", "mc_stat")
@@ -27,65 +30,81 @@ _LATER_KEYWORDS = ("variances", "auxiliary_counts")
 # As process names, these would add an uncertainty to the yield.
 _WORDS_FOR_STD = ("err", "error", "errors", "sd", "sigma", "stddev", "stdev", "unc", "uncertainty")
 _CATEGORY_AXES = ("region", "process", "variation")
-_CATEGORY_KEYWORDS = (*_CATEGORY_AXES, "data", "signal", "background", "nominal", "modifiers", "variations", "blind")
-_CHANNEL_KEYWORDS = (
-    "observed",
-    "masked",
-    "held_out",
-    "signal",
-    "background",
-    "axes",
-    "flow",
-    "split",
-    "from_categories",
-)
+_CATEGORY_LABELS = ("data", "signal", "background", "nominal")
+_CATEGORY_KEYWORDS = (*_CATEGORY_AXES, *_CATEGORY_LABELS, "modifiers", "variations", "blind", "sets")
+_CHANNEL_KEYWORDS = ("observed", "masked", "signal", "background", "axes", "flow", "split", "from_categories")
 
 
 class Channels:
     """Reads the channels of one analysis file."""
 
-    def __init__(self, values: Values, modifiers: Modifiers) -> None:
-        self._values, self._modifiers = values, modifiers
+    def __init__(self, values: Values, modifiers: Modifiers, hidden: Hidden) -> None:
+        self._values, self._modifiers, self._hidden = values, modifiers, hidden
 
     def read(self, node: Node) -> list[Channel]:
         if "from_categories" in node.table((), open=True):
             table = node.table(("from_categories",), (*_CATEGORY_KEYWORDS, "flow", "split"))
         else:
-            table = node.table(("name",), _CHANNEL_KEYWORDS)
+            table = node.table(("name",), (*_CHANNEL_KEYWORDS, "held_out"))
         flow = table["flow"].choice(("drop", "fold", "keep")) if "flow" in table else "drop"
-        if "from_categories" in table:
-            histogram = self._values.yields(table["from_categories"])
-            options = {key: self._category_option(key, table[key]) for key in _CATEGORY_KEYWORDS if key in table}
-            with located(node.where):
-                channels = Channel.from_categories(histogram, flow=flow, **options)
-        else:
-            channels = [self._channel(node, table, flow)]
-        if "held_out" in table and table["held_out"].flag():
-            channels = [channel._held_out() for channel in channels]
-        if "split" in table and table["split"].flag():
-            return [part for channel in channels for part in channel.split()]
-        return channels
+        is_split = "split" in table and table["split"].flag()
+        if "from_categories" not in table:
+            parts = self._channel(node, table, flow, is_split)
+            return [part._held_out() for part in parts] if "held_out" in table and table["held_out"].flag() else parts
+        histogram = self._values.yields(table["from_categories"])
+        options = {key: self._category_option(key, table[key]) for key in _CATEGORY_KEYWORDS if key in table}
+        with located(node.where):
+            if self._hidden and options.get("blind") is not True:
+                with warnings.catch_warnings(action="ignore"):  # the second reading gives them
+                    empty = Channel.from_categories(histogram, flow=flow, **(options | {"blind": True}))
+                options["blind"] = [
+                    *select(options.get("blind") or (), [one.name for one in empty], "region"),
+                    *(one.name for one in empty if all(map(self._is_hidden, one.split() if is_split else [one]))),
+                ]
+            channels = Channel.from_categories(histogram, flow=flow, **options)
+        return [part for channel in channels for part in channel.split()] if is_split else channels
 
-    def _channel(self, node: Node, table: dict[str, Node], flow: str) -> Channel:
-        is_masked = "masked" in table and table["masked"].flag()
+    def _is_hidden(self, channel: Channel) -> bool:
+        return self._hidden.covers(channel.name, bool(channel.signal.any()))
+
+    def _channel(self, node: Node, table: dict[str, Node], flow: str, is_split: bool) -> list[Channel]:
+        name, is_masked = table["name"].text(), "masked" in table and table["masked"].flag()
         if "observed" not in table and not is_masked:
             node.fail("the key 'observed' is missing; for a channel with no data write masked = true")
         roles = {role: self._processes(table[role]) for role in ("signal", "background") if role in table}
-        # Masked counts are read only where nothing else says how many bins there are.
+        # Masked counts are opened only where nothing else says how many bins there are.
         observed = self._observed(table["observed"]) if "observed" in table and not (is_masked and roles) else None
-        channel = Channel(table["name"].text(), observed, flow=flow, **roles)
+        given = observed._yields if isinstance(observed, Asimov) else observed
+        data = None if given is None else read_binned(given, f"channel {name!r}: the data")
+        # Counts that may be hidden lend the channel their bins, and go in once its signal and its parts are known.
+        is_deferred = is_masked or bool(self._hidden)
+        channel = Channel(name, data.emptied() if is_deferred and data else observed, flow=flow, **roles)
+        binning = channel._binning
         if "axes" in table:
-            channel = channel._with(binning=_binning(table["axes"], channel._binning, flow))
-        return channel._with_counts(None) if is_masked else channel
+            channel = channel._with(binning=_binning(table["axes"], binning, flow))
+        parts = channel.split() if is_split else [channel]
+        if not is_deferred or data is None:
+            return parts
+        shown: list[Any] = [observed]
+        if is_split:
+            counts = binning.flatten(data, "the data")[0]
+            shown = [Asimov(count) if isinstance(observed, Asimov) else count for count in counts]
+        return [
+            part._with_data(None if is_masked or self._is_hidden(part) else own)
+            for part, own in zip(parts, shown, strict=True)
+        ]
 
     def _category_option(self, key: str, node: Node) -> Any:
         if key == "modifiers":
             return {process: self._modifiers.listed(listed) for process, listed in node.named().items()}
         if key == "variations" and isinstance(node.value, dict):
             return {pattern: treatment.text() for pattern, treatment in node.named().items()}
+        if key == "sets":
+            sets = {name: one.table(("members", "method")) for name, one in node.named().items()}
+            return {name: (one["members"].texts(), one["method"].text().lower()) for name, one in sets.items()}
         if key == "blind" and isinstance(node.value, bool):
             return node.value
-        if key in ("signal", "background", "variations", "blind") and isinstance(node.value, list):
+        if key in ("region", "signal", "background", "variations", "blind") and isinstance(node.value, list):
             return [label.value if type(label.value) is int else label.text() for label in node.entries("label")]
         if key == "region" and node.value is False:  # TOML has no None
             return None

@@ -14,6 +14,7 @@ from hepcount.io.toml.modifiers import STRENGTH_KINDS, Modifiers
 from hepcount.io.toml.priors import Values
 from hepcount.io.toml.syntax import decimal_comma_hint, parse_toml
 from hepcount.model.channel import Channel
+from hepcount.model.hidden import Hidden
 from hepcount.model.keywords import Keywords, check_channels, check_constraints, with_keywords
 from hepcount.model.model import Model, model_of, with_warnings
 from hepcount.model.parameters import Kind
@@ -35,22 +36,22 @@ _FILE_KEYWORDS = (
 )
 
 
-def read_analysis(text: str, files: HistogramFiles) -> Model:
+def read_analysis(text: str, files: HistogramFiles, hidden: Hidden | None = None) -> Model:
     document = Node(parse_toml(text), any_case=True)
     try:
-        return _model(document, Values(files))
+        return _model(document, Values(files), hidden or Hidden())
     except InputError as error:
         raise InputError(f"{error}{decimal_comma_hint(text)}") from None
 
 
-def _model(document: Node, values: Values) -> Model:
+def _model(document: Node, values: Values, hidden: Hidden) -> Model:
     # The version comes first, so that a later format's keys are not reported as misspelt.
     version = document.table((), open=True).get("format_version")
     if version is not None and version.number() != FORMAT_VERSION:
         version.fail(f"is {version.value}, but this hepcount reads version {FORMAT_VERSION}; a later release may")
     top = document.table(("channel",), _FILE_KEYWORDS)
     modifiers = Modifiers(values, top.get("parameters"))
-    channels = _channels(top["channel"], Channels(values, modifiers))
+    channels = _channels(top["channel"], Channels(values, modifiers, hidden))
     keywords = _across_channels(top, channels, values) | _choices(top, modifiers)
     constraints = (
         [_constraint(one, modifiers) for one in top["constraints"].entries("constraint")]
