@@ -13,7 +13,7 @@ from sphinx import addnodes
 #: The headings, by the layer that defines a name. Every other layer holds records.
 _GROUPS = {
     "Models": ("model",),
-    "Fitting and loading": ("fitter", "result", "files", "stored"),
+    "Fitting and loading": ("fitter", "files", "results"),
     "Distributions": ("distributions",),
     "Records": (),
     "Plots": ("plot",),
