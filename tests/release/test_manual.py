@@ -26,8 +26,11 @@ BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE |
 NUMBER = re.compile(r"(?<![\w.])(?>-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[+-]?\d+)?)(?!\.\.)|\b(?:inf|nan|True|False)\b")
 
 
-#: By page, each printed number that was wrong: ``{"2.5": ("2.7", "why")}``. No example has needed one.
-CORRECTED = {}
+#: By page, each printed number that was wrong: ``{"2.5": ("2.7", "why")}``.
+CORRECTED = {
+    page: {"3.51": ("3.59", "the table prints the CLs limit; the profile's one-sided one stays in its JSON")}
+    for page in ("0.1.0-README", "0.2.0-README")
+}
 
 
 def examples(page):
