@@ -145,6 +145,7 @@ def read_count_entries(source: Any, like: BinValues, reference: str) -> BinValue
 def _unweighted(source: Any) -> Any:
     """The source, unless its variances show weights. Weights can add up to whole numbers."""
     binned = read_binned(source, "counts")
+    binned.warn_if_weighted("the histogram of counts")
     if binned.variances is not None and binned.variances.any():
         variances = replace(binned, values=binned.variances).inner
         BinValues(np.asarray(binned.inner), tuple(binned.labels or ()) or None).require(
