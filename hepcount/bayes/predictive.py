@@ -16,11 +16,11 @@ from scipy.special import gammainc, gammaincc, logsumexp, ndtri
 
 from hepcount._util.arrays import Array, random_stream
 from hepcount.bayes.exact.backgrounds import Background
+from hepcount.bayes.marginal.enumeration import Enumeration
+from hepcount.bayes.marginal.model import LEAST_ALLOWED, Cut, InformationNode, MarginalModel, PriorPoints
+from hepcount.bayes.marginal.nuisances import NuisanceMap
+from hepcount.bayes.marginal.scores import ToyPosteriors
 from hepcount.bayes.reference.bound import GROUPS
-from hepcount.bayes.reference.chains import Toys, evaluate
-from hepcount.bayes.reference.enumeration import Enumeration
-from hepcount.bayes.reference.marginal import LEAST_ALLOWED, Cut, MarginalModel, Node, PriorPoints
-from hepcount.bayes.reference.nuisances import NuisanceMap
 from hepcount.bayes.reference.prior import SEED
 from hepcount.errors import InputError
 from hepcount.likelihood.constraints import poisson_draws
@@ -80,7 +80,7 @@ class PriorPredictive:
 
     def __init__(self, poi: ParameterOfInterest, null: Array, near: Array) -> None:
         self._poi, self._near, self._model = poi, near, MarginalModel(poi.likelihood, [poi.index], [], null)
-        self._node = Node(self._model.centre, np.zeros((len(null), 0)), np.zeros((len(near), 0)), np.eye(0))
+        self._node = InformationNode(self._model.centre, np.zeros((len(null), 0)), np.zeros((len(near), 0)), np.eye(0))
         self._enumeration = Enumeration(self._model)
 
     @property
@@ -160,7 +160,7 @@ class PriorPredictive:
         """(Z, 1): the mode of the nuisance parameters' posterior, given the counts that are near."""
 
         def energy(z: Array) -> tuple[float, Array]:
-            state = evaluate(Toys(self._model, self._node, Cut.nowhere(), z[:, None], self._near[:, None]))
+            state = ToyPosteriors(self._model, self._node, Cut.nowhere(), self._near[:, None]).at_position(z[:, None])
             return float(np.nan_to_num(state.energy[0], nan=1e100, posinf=1e100)), np.nan_to_num(state.gradient[:, 0])
 
         with np.errstate(all="ignore"):
