@@ -42,7 +42,7 @@ class _Parser(Parser):
         super().__init__(**options, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
-        hint = "; give it before the options" * message.endswith("required: FILE")
+        hint = "; give it before the options" if message.endswith("required: FILE") else ""
         raise InputError(f"{message}{hint} (see {self.prog} --help)")
 
 
@@ -72,6 +72,7 @@ def make_parser() -> Parser:
     _fit(command("fit", commands.fit, "the posterior and the profile likelihood"))
     _limit(command("limit", commands.limit, "the Bayesian and the CLs upper limit"))
     _significance(command("significance", commands.significance, "the significance of an excess"))
+    _scan(command("scan", commands.scan, "limits or significances for many hypotheses"))
     _yields(command("yields", commands.yields, "yields by channel and process, with errors"))
     _pulls(command("pulls", commands.pulls, "the pulls and correlations of nuisance parameters"))
     _impacts(command("impacts", commands.impacts, "the ranking, and the statistical and systematic error"))
@@ -109,8 +110,7 @@ def _fit(parser: Parser) -> None:
 
 def _limit(parser: Parser) -> None:
     _add_approach(parser, BOTH)
-    text = "level of the limits (default: 0.95)"
-    parser.add_argument("--cl", dest="limit_cl", type=values.level, default=0.95, metavar="P", help=text)
+    _add_limit_level(parser)
     _add_toys(parser, "CLs from N toys a hypothesis, not from formulae")
     _add_stage(parser, "post-fit", "the expected bands")
     _add(parser, _add_precision, _add_parameter, _add_seed, _add_model, _add_injection, _add_output, _add_workers)
@@ -126,6 +126,28 @@ def _significance(parser: Parser) -> None:
     _add(parser, _add_parameter, _add_seed, _add_model, _add_injection)
     _add_output(parser, has_figures=False)
     _add_workers(parser)
+
+
+def _scan(parser: Parser) -> None:
+    add = parser.add_argument_group(
+        "the hypotheses", "Without --over: each of the files, or each point of the patch set or folder in --patch."
+    ).add_argument
+    text = "values of a parameter, or of a datacard's $MASS, as in m=110:150:5 or MASS=120,125"
+    add("--over", type=values.steps, metavar="NAME=VALUES", help=text)
+    text = "keep the points with this third number (3=60), or with this difference (2-3=130)"
+    add("--where", type=values.condition, metavar="NUMBER=VALUE", help=text, **_SEVERAL)
+    add("--axes", nargs="+", metavar="TEXT", help="what the figure calls the numbers of a hypothesis")
+    parser.add_argument("--significance", action="store_true", help="local and global significances, not limits")
+    _add_approach(parser, FREQUENTIST)
+    _add_limit_level(parser)
+    _add_toys(parser, "CLs from N toys a hypothesis; or the toys of the global significance")
+    _add_stage(parser, "post-fit", "the expected bands")
+    _add(parser, _add_precision, _add_parameter, _add_seed, _add_model, _add_injection, _add_output, _add_workers)
+
+
+def _add_limit_level(parser: Parser) -> None:
+    text = "level of the limits (default: 0.95)"
+    parser.add_argument("--cl", dest="limit_cl", type=values.level, default=0.95, metavar="P", help=text)
 
 
 def _yields(parser: Parser) -> None:
@@ -184,7 +206,7 @@ def _add_model(parser: Parser) -> None:
     add("--signal-point", metavar="POINT", help="a patch of the set: its name, or values as 1300,205,60")
     add("--mass", type=values.number, help="a datacard's $MASS")
     add("--keyword", type=values.keyword, metavar="WORD=TEXT", help="a datacard's $WORD", **_SEVERAL)
-    add("--limits", choices=["file"], help="apply the file's range of the parameter of interest")
+    add("--limits", choices=["file", "combine"], help="apply the ranges of the file, or those that Combine has")
 
     add = parser.add_argument_group("the model", "Names may be patterns with * and ?, in quotes.").add_argument
     text = "hide these channels' counts, and give expected results (default: all with a signal)"

@@ -15,13 +15,15 @@ from hepcount._util.output import check_target, make_folder, write_whole
 from hepcount._util.parallel import Executor
 from hepcount.cli import models
 from hepcount.cli.executors import open_executor
+from hepcount.cli.hypotheses import load_hypotheses
 from hepcount.cli.messages import Messages, note
 from hepcount.cli.output import Output, look_of
 from hepcount.errors import Advice, HepcountError, InputError
+from hepcount.fitter import limit_scan
 from hepcount.report.blinding import Blinding, Dataset
 from hepcount.report.page import Page
 from hepcount.report.parts import plan
-from hepcount.report.studies import STUDIES, STUDY_BY_NAME, Analysis, Figures, Settings, scan_figures
+from hepcount.report.studies import STUDIES, STUDY_BY_NAME, Analysis, Figures, Finding, Settings, scan_figures
 from hepcount.results.result import BOTH
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
@@ -132,6 +134,30 @@ def gof(args: Namespace, messages: Messages) -> None:
 def coverage(args: Namespace, messages: Messages) -> None:
     with _running(args, messages) as run:
         run.answer(run.tested(0.0))
+
+
+def scan(args: Namespace, messages: Messages) -> None:
+    if args.significance and (args.prior or args.approach not in (None, FREQUENTIST)):
+        raise InputError("the Bayes factors of a scan need a proper prior, which significance_scan takes in Python")
+    fitters, names, remark, inputs = load_hypotheses(args)
+    if args.axes and len(args.axes) != len(names):
+        raise InputError(f"--axes needs a text for each number of a hypothesis, and those have {len(names)}")
+    names, output = args.axes or names, Output(args, inputs, messages)
+    output.remark(remark)
+    with open_executor(args.jobs, args.scheduler) as executor:
+        chosen = _settings(args, executor)
+        keywords = chosen.test_keywords() | chosen.keywords("prior", "precision", "approach")
+        limits = limit_scan(fitters, chosen.limit_cl, **keywords)
+    draw = partial(
+        limits.plot, name=names[0] if len(names) == 1 else names, observed=not limits.is_asimov or bool(args.inject)
+    )
+    output.show(Finding("limit_scan", limits, {"limits": draw}, limits.to_dict))
+    try:
+        excluded = limits.excluded()
+        output.show(Finding("excluded", excluded, {}, excluded.to_dict))
+    except InputError as error:  # such as points on one line, which are no reason to lose their limits
+        messages.warn(f"the excluded region is missing: {error}")
+    output.finish()
 
 
 def report(args: Namespace, messages: Messages) -> None:

@@ -11,8 +11,10 @@ from typing import TypeVar
 
 from hepcount.errors import InputError
 from hepcount.files import load_with_sources
+from hepcount.fitter import Fitter
 from hepcount.io.loading import LoadOptions
 from hepcount.model.edits.ranges import with_range
+from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, model_of
 from hepcount.model.modifiers import Free
 from hepcount.model.patterns import select
@@ -22,13 +24,17 @@ Value = TypeVar("Value")
 
 
 def load(args: Namespace) -> tuple[Blinding, list[Path]]:
-    """The model, and every file that was read for it. A signal region that the file leaves without data is blinded."""
+    """The model, and every file that was read for it."""
     fitter, sources = load_with_sources(args.files, load_options(args), partial(edited, args))
-    masked = select(args.mask or (), [channel.name for channel in fitter.channels], "channel")
+    return blinding_of(args, fitter), sources
+
+
+def blinding_of(args: Namespace, fitter: Fitter) -> Blinding:
+    """A signal region that the file leaves without data is blinded. What ``--mask`` names is never fitted."""
+    left_out = select(args.mask or (), [channel.name for channel in fitter.channels], "channel")
     unfilled = [one.name for one in fitter.channels if one.observed is None and one.signal.any()]
-    blinded = tuple(dict.fromkeys([*_blinded(args, fitter.model), *(name for name in unfilled if name not in masked)]))
-    left_out = tuple(name for name in masked if name not in blinded)
-    return Blinding(fitter, blinded, left_out, by_name(getattr(args, "inject", None), "--inject")), sources
+    blinded = (name for name in dict.fromkeys([*_blinded(args, fitter.model), *unfilled]) if name not in left_out)
+    return Blinding(fitter, tuple(blinded), tuple(left_out), by_name(getattr(args, "inject", None), "--inject"))
 
 
 def load_options(args: Namespace) -> LoadOptions:
@@ -39,6 +45,7 @@ def load_options(args: Namespace) -> LoadOptions:
         mass=args.mass,
         keywords=by_name(args.keyword, "--keyword") or None,
         limits=args.limits,
+        hidden=Hidden((*(args.blind or ()), *(args.mask or ())), signal_regions=args.blind == []),
     )
 
 
@@ -63,7 +70,7 @@ def by_name(pairs: Iterable[tuple[str, Value]] | None, option: str) -> dict[str,
     found: dict[str, Value] = {}
     for name, value in pairs or ():
         if found.setdefault(name, value) != value:
-            raise InputError(f"{option} has two different values{f' for {name!r}' * bool(name)}; give one")
+            raise InputError(f"{option} has two different values{f' for {name!r}' if name else ''}; give one")
     return found
 
 

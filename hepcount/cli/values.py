@@ -15,14 +15,16 @@ from hepcount.report.blinding import OF_INTEREST
 
 Value = TypeVar("Value")
 
+_MOST_STEPS = 10_000
+
 
 def checked(check: Callable[[float], Value]) -> Callable[[str], Value]:
     def convert(text: str) -> Value:
         try:
             value = int(text) if text.isdecimal() else float(text)
         except ValueError:
-            hint = "; write decimals with a point, and separate values with spaces" * ("," in text)
-            hint += "; write 95% as 0.95" * text.endswith("%")
+            hint = "; write decimals with a point, and separate values with spaces" if "," in text else ""
+            hint += "; write 95% as 0.95" if text.endswith("%") else ""
             raise ArgumentTypeError(f"{text!r} is not a number{hint}") from None
         try:
             return check(value)
@@ -76,6 +78,30 @@ def named_range(text: str) -> tuple[str, Limits]:
     if not lower < upper:
         raise ArgumentTypeError(f"the ends of {text!r} must increase; --fix holds a parameter at a value")
     return name, (lower if math.isfinite(lower) else None, upper if math.isfinite(upper) else None)
+
+
+def condition(text: str) -> tuple[str, float]:
+    """NAME=VALUE."""
+    name, value = assignment(text)
+    return name, number(value)
+
+
+def steps(text: str) -> tuple[str, list[float]]:
+    """NAME=A,B,C, where each entry may be FIRST:LAST:STEP."""
+    name, entries = assignment(text)
+    values = []
+    for entry in entries.split(","):
+        if ":" not in entry:
+            values.append(number(entry))
+            continue
+        first, last, step = map(number, entry.split(":")) if entry.count(":") == 2 else (0, 0, 0)
+        if not (step > 0 and 0 <= (last - first) / step <= _MOST_STEPS):
+            raise ArgumentTypeError(
+                f"{entry!r} is no series; write FIRST:LAST:STEP, as in 110:150:5, with at most {_MOST_STEPS:,} steps"
+            )
+        # Rounding keeps 0.1 + 0.2 at 0.3, which may be part of a file's name.
+        values += [float(f"{first + i * step:.12g}") for i in range(math.floor((last - first) / step + 1e-9) + 1)]
+    return name, sorted(set(values))
 
 
 def quantity(text: str) -> float | str:
