@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -32,6 +33,7 @@ from hepcount.model.model import Model
 from hepcount.model.patterns import Patterns
 from hepcount.model.specification import Strengths
 from hepcount.optimize.best_fit import ObservedFits
+from hepcount.optimize.cold_start import for_fits_alone
 from hepcount.results.result import Result, check_approach, chosen_approach, fitted_result
 from hepcount.studies.asimov import asimov_model
 from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity, Question, compare, prior_sensitivity
@@ -172,7 +174,7 @@ class Fitter(Printable):
         Profile
             The best fit, from which intervals and scans follow.
         """
-        return self._profile
+        return self._unseeded_profile
 
     def asimov(self, mu: float | Mapping[str, float] = 0.0, *, stage: str = "pre-fit") -> Fitter:
         """The same model with Asimov data: the counts that it expects, in every channel. Masked ones are unmasked.
@@ -244,7 +246,7 @@ class Fitter(Printable):
         0.0498
         """
         return emit_warnings(
-            cls_test(self._hypotheses(parameter), mu, method, stage, toy_options(toys, seed, executor))
+            cls_test(self._hypotheses(parameter, method), mu, method, stage, toy_options(toys, seed, executor))
         )
 
     def cls_limit(
@@ -299,7 +301,7 @@ class Fitter(Printable):
         (3.59, [1.13, 1.56, 2.27, 3.36, 4.84])
         """
         return emit_warnings(
-            cls_limit(self._hypotheses(parameter), cl, method, stage, toy_options(toys, seed, executor))
+            cls_limit(self._hypotheses(parameter, method), cl, method, stage, toy_options(toys, seed, executor))
         )
 
     def significance(
@@ -343,7 +345,7 @@ class Fitter(Printable):
         >>> round(fitter.significance(method="predictive").z, 2)
         1.66
         """
-        hypotheses, options = self._hypotheses(parameter), toy_options(toys, seed, executor)
+        hypotheses, options = self._hypotheses(parameter, method), toy_options(toys, seed, executor)
 
         def compute(signal: float) -> Significance:
             if method == PREDICTIVE:
@@ -807,7 +809,7 @@ class Fitter(Printable):
         seed, approach = check_seed(seed), check_approach(approach)
         if approach == FREQUENTIST:
             if self._frequentist is None or self._frequentist.is_outdated:
-                self._frequentist = Fitted(self._model, self._fits)
+                self._frequentist = Fitted(self._model, self._unseeded_fits)
             return self._frequentist
         if not (isinstance(prior, str) and prior == "reference"):
             # A mistake in the prior is an error, and no reason to go on without the posterior.
@@ -818,9 +820,21 @@ class Fitter(Printable):
             return Fitted(self._model, self._fits, error, seed, wants_frequentist=approach is None)
         return Fitted(self._model, self._fits, inference, seed, wants_frequentist=approach is None)
 
-    def _hypotheses(self, parameter: str | None) -> Hypotheses:
+    @cached_property
+    def _unseeded_fits(self) -> ObservedFits:
+        """For jobs that draw no random numbers. Only their last digits may depend on what has been compiled."""
+        likelihood = for_fits_alone(self._likelihood)
+        return self._fits if likelihood is self._likelihood else ObservedFits(likelihood)
+
+    @cached_property
+    def _unseeded_profile(self) -> Profile:
+        fits = self._unseeded_fits
+        return self._profile if fits is self._fits else Profile(fits, parameters_of_interest(fits.likelihood))
+
+    def _hypotheses(self, parameter: str | None, method: str | None = None) -> Hypotheses:
         """For the parameter that is tested: the one that is named, or the first of interest."""
-        return Hypotheses(self._fits, tested_parameter(self._likelihood, parameter))
+        fits = self._unseeded_fits if method == "asymptotic" else self._fits
+        return Hypotheses(fits, tested_parameter(fits.likelihood, parameter))
 
     def _table(self) -> Table:
         return describe_model(self._bayes)
