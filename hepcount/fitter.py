@@ -906,4 +906,6 @@ def limit_scan(
         stage=check_choice(stage, STAGES, "stage"),
         toys=checked,
     )
-    return emit_warnings(scan_limits({key: fitter._likelihood for key, fitter in hypotheses.items()}, options))
+    is_unseeded = approach == FREQUENTIST and method == "asymptotic" and executor is None
+    fits = {key: fitter._unseeded_fits if is_unseeded else fitter._fits for key, fitter in hypotheses.items()}
+    return emit_warnings(scan_limits({key: one.likelihood for key, one in fits.items()}, options))

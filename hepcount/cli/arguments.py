@@ -11,6 +11,7 @@ from hepcount._util.checks import ONE_SIGMA
 from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
 from hepcount.bayes.priors import NAMED_PRIORS
 from hepcount.cli import commands, values
+from hepcount.cli.compiling import compile_kernels
 from hepcount.cli.demo import run_demo
 from hepcount.cli.messages import Messages
 from hepcount.cli.output import FIGURE_FORMATS, TABLE_FORMATS
@@ -59,7 +60,10 @@ def make_parser() -> Parser:
     def command(name: str, run: Callable[[argparse.Namespace, Messages], None], what: str) -> Parser:
         usage = f"hepcount {name} {'FILE ... OUTPUT' if name == 'convert' else 'FILE ...'} [options]"
         sub = subparsers.add_parser(
-            name, help=what, description=f"{what[0].upper()}{what[1:]}.", usage=None if name == "demo" else usage
+            name,
+            help=what,
+            description=f"{what[0].upper()}{what[1:]}.",
+            usage=None if name in ("demo", "compile") else usage,
         )
         sub.set_defaults(run=run, command=name)
         for study in STUDIES:
@@ -82,6 +86,7 @@ def make_parser() -> Parser:
     demo = command("demo", lambda args, _: run_demo(args.figure, args.seed), "fit simulated events and save a figure")
     demo.add_argument("figure", type=Path, nargs="?", default=Path("hepcount-demo.png"), help="default: %(default)s")
     _add_seed(demo)
+    command("compile", lambda *_: print(compile_kernels()), "compile the code for large models ahead of time")
     return parser
 
 

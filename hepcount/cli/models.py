@@ -13,7 +13,7 @@ from hepcount.errors import InputError
 from hepcount.files import load_with_sources
 from hepcount.fitter import Fitter
 from hepcount.io.loading import LoadOptions
-from hepcount.model.edits.ranges import with_range
+from hepcount.model.edits.parameters import with_range
 from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, model_of
 from hepcount.model.modifiers import Free

@@ -47,7 +47,10 @@ def asimov_model(model: Model, likelihood: Likelihood, mu: float | Mapping[str, 
     lowest = likelihood.predicted.unshaped_total(at)[:, 0]
     if not lowest.min() > -_ROUNDING:
         raise InputError(f"{likelihood.layout.where(int(lowest.argmin()))}: the expectation at mu = {mu} is negative")
-    return with_warnings(with_asimov_data(model, np.maximum(at.total[:, 0], 0), measurements), warnings)
+    counts, of_constraints = np.maximum(at.total[:, 0], 0), slice(likelihood.layout.offsets[-1], None)
+    counts[of_constraints] = likelihood.expected(x)[of_constraints, 0]
+    asimov = with_asimov_data(model, counts, measurements, "post-fit" if is_fitted else "pre-fit")
+    return with_warnings(asimov, warnings)
 
 
 def _share_left(room: float, taken: float) -> float:

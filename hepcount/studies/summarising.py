@@ -46,7 +46,7 @@ def describe_data(likelihood: Likelihood) -> DataSummary:
     return DataSummary(
         channels=tuple(channel.channel for channel in likelihood.layout.channels),
         bins=likelihood.yields.bins,
-        events=float(likelihood.counts.sum()),
+        events=float(likelihood.counts[: likelihood.layout.offsets[-1]].sum()),
         parameters=len(likelihood.parameters),
         asimov=likelihood.is_asimov,
         notes=likelihood.layout.notes,
