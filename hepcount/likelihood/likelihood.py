@@ -109,8 +109,10 @@ class Likelihood:
     @cached_property
     def predicted(self) -> YieldModel:
         """The yields of all channels, masked ones too."""
-        is_whole = not any(self.layout.is_masked)
-        return self.yields if is_whole else YieldModel(self.terms.cells, self.yields.bins, self.parameters.names)
+        is_whole = not any(self.layout.is_masked) and not self.layout.constraints
+        return (
+            self.yields if is_whole else YieldModel(self.terms.channel_cells, self.yields.bins, self.parameters.names)
+        )
 
     @cached_property
     def without_shapes(self) -> Likelihood:
