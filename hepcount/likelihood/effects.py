@@ -138,12 +138,14 @@ class Formulas:
         values, slopes = np.empty((len(self.first_slope) - 1, size)), np.empty((len(self.row_of_slope), size))
         start = 0
         for (integral, rows), index in zip(self.groups, self._indices, strict=True):
-            end = start + len(rows)
+            end, arguments = start + len(rows), x[index]
+            if size > 1 and (arguments == arguments[..., :1]).all():  # as for a peak of fixed mass in a batch of toys
+                arguments = arguments[..., :1]
             values[start:end], by_name = integral.with_slopes(
-                dict(zip(integral.integrand.names, x[index], strict=True))
+                dict(zip(integral.integrand.names, arguments, strict=True))
             )
             if rows.size:
-                slopes[self.first_slope[start] : self.first_slope[end]] = by_name.reshape(rows.size, size)
+                slopes[self.first_slope[start] : self.first_slope[end]] = by_name.reshape(rows.size, by_name.shape[2])
             start = end
         slopes[~np.isfinite(slopes)] = 0.0
         return values[self.value_of_formula], slopes[self._slope_of_argument]

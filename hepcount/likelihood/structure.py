@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hepcount._util.arrays import Array
 from hepcount.likelihood.parameters import Parameters
 from hepcount.likelihood.yields import YieldModel
+from hepcount.model.formula import BinValue, Integral
 from hepcount.model.parameters import Kind
 from hepcount.model.terms.tables import NO_FACTOR
 
@@ -156,6 +157,21 @@ class Structure:
         """The summed yields (B, N) of the signal processes and of the others."""
         cells, is_signal = self.cell_yields(x), self.is_signal[:, None]
         return self.sum_by_bin(cells * is_signal), self.sum_by_bin(cells * ~is_signal)
+
+    def curve_of(self, process: int) -> Integral | None:
+        """The `Curve` of a process, if it has one."""
+        rows = np.unique(self._cells.factors[:, self.process_of_cell == process]) - len(self._parameters)
+        values = (self._cells.formulas[row] for row in rows[rows >= 0])
+        return next((one.integral for one in values if isinstance(one, BinValue) and one.integral.rule), None)
+
+    def curve_over(self, process: int, edges: Array, x: Array) -> Array | None:
+        """The integrals (edges - 1, N) of a process's `Curve` between any edges, up to one factor for each point."""
+        if (curve := self.curve_of(process)) is None or curve.rule is None:
+            return None
+        values = {name: x[self._parameters.position(name)] for name in curve.integrand.names}
+        return np.broadcast_to(
+            curve.by_rule(curve.rule._replace(edges=edges)).evaluate(values), (len(edges) - 1, x.shape[1])
+        )
 
     @cached_property
     def twin_factors(self) -> tuple[int, int] | None:

@@ -19,7 +19,7 @@ import math
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -292,6 +292,15 @@ class Expression:
         return stack[0]
 
 
+class Rule(NamedTuple):
+    """`sample` gives the columns and weights of an `Integral` from the bins' edges and the points in each bin."""
+
+    sample: Callable[[Array, int], tuple[dict[str, Array], Array]]
+    edges: Array
+    #: Zero for a closed form.
+    points: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Integral:
     """For each of some bins, a weighted sum of one formula over a few points: a quadrature, or a closed form.
@@ -305,8 +314,8 @@ class Integral:
     #: What the bins are scaled to add up to, if anything.
     total: float | None = None
     is_non_negative: bool = False
-    #: The edges of the bins, if the points are a quadrature in the column "x" that may prove too coarse.
-    edges: Array | None = None
+    #: For a curve: how the columns and weights were made, so that they can be made for other bins.
+    rule: Rule | None = None
     _substitutions: dict[object, Integral] = field(default_factory=dict, init=False, repr=False)
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
@@ -328,6 +337,15 @@ class Integral:
             whole = sums.sum(axis=0)
             shares = sums / whole
             return self.total * shares, (slopes - shares[:, None] * slopes.sum(axis=0)) / whole * self.total
+
+    @property
+    def is_quadrature(self) -> bool:
+        return self.rule is not None and self.rule.points > 0
+
+    def by_rule(self, rule: Rule) -> Integral:
+        """The same curve on other bins, or with another number of points."""
+        columns, weights = rule.sample(rule.edges, rule.points)
+        return replace(self, columns=columns, weights=weights, rule=rule)
 
     def substituted(self, mapping: Mapping[str, Expression]) -> Integral:
         """The result is kept, so that all bins go on sharing one integral."""
@@ -370,6 +388,10 @@ class BinValue(Expression):
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
         shape, flat = self._flattened(values)
+        if not shape:
+            return np.asarray(
+                _at_one_point(self.integral, tuple(float(flat[each][0]) for each in self.names))[self.index]
+            )
         return np.asarray(self.integral.evaluate(flat)[self.index].reshape(shape))
 
     def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, dict[str, Array]]:
@@ -392,6 +414,12 @@ class BinValue(Expression):
     def _flattened(self, values: Mapping[str, ArrayLike]) -> tuple[tuple[int, ...], dict[str, Array]]:
         shape = np.broadcast_shapes(*(np.shape(values[each]) for each in self.names))
         return shape, {each: np.broadcast_to(values[each], shape).ravel() for each in self.names}
+
+
+@lru_cache(maxsize=1)
+def _at_one_point(integral: Integral, values: tuple[float, ...]) -> Array:
+    """The bins of one integral are asked for in turn, and each needs them all for its normalisation."""
+    return integral.evaluate(dict(zip(integral.integrand.names, values, strict=True)))[:, 0]
 
 
 def name(text: str) -> Expression:
