@@ -14,6 +14,7 @@ from hepcount.model.channel import Channel
 from hepcount.model.combination import combine
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Factor, Formula, Free, Norm, Shape
+from hepcount.model.modifiers.curves import Curve, Morph
 from hepcount.model.sample import Asimov, Sample
 from hepcount.results.loading import load_result
 from hepcount.results.result import Result
@@ -23,6 +24,7 @@ __all__ = [
     "Asimov",
     "Beta",
     "Channel",
+    "Curve",
     "Dirichlet",
     "Factor",
     "FitError",
@@ -37,6 +39,7 @@ __all__ = [
     "InputError",
     "Interval",
     "Model",
+    "Morph",
     "Norm",
     "Result",
     "Sample",
