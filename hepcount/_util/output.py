@@ -83,12 +83,15 @@ def write_whole(path: Path, content: bytes) -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """In the format that the name's ending says, and close the figure."""
-    from matplotlib import pyplot
+    """In the format that the name's ending says, and close the figure. The same figure gives the same bytes."""
+    from matplotlib import pyplot, rc_context
 
+    ending = path.suffix[1:].lower()
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(ending)
     try:
         content = io.BytesIO()
-        figure.savefig(content, format=path.suffix[1:].lower(), bbox_inches="tight")
+        with rc_context({"svg.hashsalt": "hepcount"}):
+            figure.savefig(content, format=ending, bbox_inches="tight", metadata=undated)
     finally:
         pyplot.close(figure)
     write_whole(path, content.getvalue())

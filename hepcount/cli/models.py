@@ -6,6 +6,7 @@ import re
 from argparse import Namespace
 from collections.abc import Iterable
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,10 +31,13 @@ def load(args: Namespace) -> tuple[Blinding, list[Path]]:
 
 
 def blinding_of(args: Namespace, fitter: Fitter) -> Blinding:
-    """A signal region that the file leaves without data is blinded. What ``--mask`` names is never fitted."""
+    """A signal region that the file leaves without data is blinded. Masked and held-out ones stay unfitted."""
     left_out = select(args.mask or (), [channel.name for channel in fitter.channels], "channel")
+    held_out = list(compress((one.name for one in fitter.channels), fitter.model._terms.layout.is_held_out))
     unfilled = [one.name for one in fitter.channels if one.observed is None and one.signal.any()]
-    blinded = (name for name in dict.fromkeys([*_blinded(args, fitter.model), *unfilled]) if name not in left_out)
+    blinded = (
+        name for name in dict.fromkeys([*_blinded(args, fitter.model), *unfilled]) if name not in left_out + held_out
+    )
     return Blinding(fitter, tuple(blinded), tuple(left_out), by_name(getattr(args, "inject", None), "--inject"))
 
 
