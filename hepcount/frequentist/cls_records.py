@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from hepcount._util.arrays import Array, frozen
 from hepcount._util.drawable import Drawable
 from hepcount._util.records import not_stored
 from hepcount._util.tables import Measurement, Table, format_level
+from hepcount.frequentist.hypotheses import SignalAxis
 from hepcount.frequentist.subject import Description, description_of
 from hepcount.frequentist.toys import cls_runs
 from hepcount.frequentist.toys.cls_runs import LatticeUse, ToyCurves
@@ -39,6 +40,8 @@ class Band(ToyRecord):
         Whether those are "post-fit" or "pre-fit".
     observed_error, expected_errors
         Monte Carlo errors; zero where nothing was sampled.
+    injected
+        The true signal that the expected values are for; None for the background alone.
     """
 
     observed: float
@@ -46,9 +49,14 @@ class Band(ToyRecord):
     stage: str
     observed_error: float = 0.0
     expected_errors: tuple[float, ...] = (0.0,) * 5
+    injected: float | None = None
 
     def _band_table(self, title: str) -> Table:
-        labels = [self._data_name, *(f"expected ({self.stage}), {label}" for label in BAND_LABELS)]
+        truth = "" if self.injected is None else f" at {self._shown_name} = {self.injected:g}"
+        labels = [
+            self._data_name,
+            *(f"expected ({self._stage_name(self.stage)}){truth}, {label}" for label in BAND_LABELS),
+        ]
         values = map(Measurement, (self.observed, *self.expected), (self.observed_error, *self.expected_errors))
         return Table(title, (), list(zip(labels, values, strict=True)), self._notes())
 
@@ -71,7 +79,7 @@ class CLs(Band):
     _run: ToyRun[Tally] | None = None
 
     def _with_run(self, run: ToyRun[Tally]) -> CLs:
-        return cls_from_toys(run, self.mu, self.stage, description_of(self))
+        return replace(cls_from_toys(run, self.mu, self.stage, description_of(self)), injected=self.injected)
 
     def _table(self) -> Table:
         return self._band_table(f"CLs at {self._shown_name} = {self.mu:g}")
@@ -99,19 +107,23 @@ class CLsScan:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CLsLimit(Band, Drawable):
-    """Upper limits on the parameter: where CLs falls to 1 - `cl`. `Fitter.cls_limit` makes them.
+    """Limits on the parameter: where CLs falls to 1 - `cl`. `Fitter.cls_limit` makes them.
 
     Attributes
     ----------
     cl
         The level, as a probability.
+    kind
+        "upper", or "lower". The five expected lower limits fall, as they go from the strongest to the weakest.
     """
 
     cl: float
+    kind: str = "upper"
     _run: ToyRun[Tally] | None = None
     _scan: Callable[[], CLsScan] | None = None
-    #: The end of the parameter's range.
+    #: The end of the parameter's range, as a distance along the `_axis`.
     _upper: float = math.inf
+    _axis: SignalAxis | None = None
 
     _figure = "cls_scan"
 
@@ -128,15 +140,16 @@ class CLsLimit(Band, Drawable):
         return self._scan()
 
     def _with_run(self, run: ToyRun[Tally]) -> CLsLimit:
-        return limit_from_toys(run, self.cl, self.stage, self._upper, description_of(self))
+        found = limit_from_toys(run, self.cl, self.stage, self._upper, description_of(self), self._axis)
+        return replace(found, injected=self.injected)
 
     def _table(self) -> Table:
-        return self._band_table(f"{format_level(self.cl)} CLs upper limit on {self._shown_name}")
+        return self._band_table(f"{format_level(self.cl)} CLs {self.kind} limit on {self._shown_name}")
 
 
 def cls_from_toys(run: ToyRun[Tally], mu: float, stage: str, description: Description) -> CLs:
-    signal, background = cls_runs.tallies_at(run, (LatticeUse.OBSERVED, 0), "post-fit")
-    observed, observed_errors = cls_runs.cls_values(signal, background)
+    signal, background, _ = cls_runs.tallies_at(run, (LatticeUse.OBSERVED, 0), "post-fit")
+    observed, observed_errors = cls_runs.cls_values(signal, background, background)
     band, band_errors = cls_runs.cls_values(*cls_runs.tallies_at(run, (LatticeUse.OBSERVED, 0), stage))
     cls_runs.require_known(observed[:1])
     return CLs(
@@ -155,11 +168,13 @@ def cls_from_toys(run: ToyRun[Tally], mu: float, stage: str, description: Descri
     )
 
 
-def limit_from_toys(run: ToyRun[Tally], cl: float, stage: str, upper: float, description: Description) -> CLsLimit:
+def limit_from_toys(
+    run: ToyRun[Tally], cl: float, stage: str, upper: float, description: Description, axis: SignalAxis | None = None
+) -> CLsLimit:
     near, band = cls_runs.curves(run, LatticeUse.OBSERVED, stage), cls_runs.curves(run, LatticeUse.BAND, stage)
     limits, errors = cls_runs.limits_of(near, band, cl, upper)
-    unreached = cls_runs.unreached_warnings(limits, description["parameter"], upper)
-    return CLsLimit(
+    unreached = cls_runs.unreached_warnings(limits, description["parameter"], upper, axis or SignalAxis())
+    found = CLsLimit(
         cl=cl,
         observed=float(limits[0]),
         observed_error=float(errors[0]),
@@ -172,6 +187,40 @@ def limit_from_toys(run: ToyRun[Tally], cl: float, stage: str, upper: float, des
         _upper=upper,
         **description,
         **toy_fields(run),
+    )
+    return found if axis is None else in_parameter(found, axis)
+
+
+def in_parameter(limit: CLsLimit, axis: SignalAxis) -> CLsLimit:
+    """A limit whose numbers are distances along an axis, with values of the parameter in their place."""
+    if axis.side > 0:
+        return limit
+    distances, errors = (
+        np.array([limit.observed, *limit.expected]),
+        np.array([limit.observed_error, *limit.expected_errors]),
+    )
+    values, errors = axis.distance(distances).tolist(), (errors * np.abs(axis.slope(distances))).tolist()
+    return replace(
+        limit,
+        kind="lower",
+        observed=values[0],
+        expected=tuple(values[1:]),
+        observed_error=errors[0],
+        expected_errors=tuple(errors[1:]),
+        _scan=partial(_scan_in_parameter, limit.scan, axis),
+        _axis=axis,
+    )
+
+
+def _scan_in_parameter(scan: Callable[[], CLsScan], axis: SignalAxis) -> CLsScan:
+    curves = scan()
+    mu = axis.distance(curves.mu)
+    kept = np.flatnonzero(np.isfinite(mu))[::-1]
+    return CLsScan(
+        mu=frozen(mu[kept]),
+        observed=frozen(curves.observed[kept]),
+        observed_error=frozen(curves.observed_error[kept]),
+        expected=frozen(curves.expected[:, kept]),
     )
 
 

@@ -13,7 +13,7 @@ from hepcount._numerics.roots import Open, Tolerance, find_roots
 from hepcount._util.arrays import Array
 from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Number, Table
-from hepcount.errors import FitError, InputError, WarningText
+from hepcount.errors import Advice, FitError, InputError, WarningText
 from hepcount.frequentist.intervals.profiler import Profiler
 from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.frequentist.subject import Subject, describe
@@ -68,7 +68,7 @@ def compatibility(profiler: Profiler, rows: Sequence[int]) -> Compatibility:
     if len(rows) < 2:
         raise InputError(
             "the test of compatibility needs two parameters or more; give each channel or process a strength of its "
-            "own, as in strengths={'ee/*': Free('mu_ee'), 'mumu/*': Free('mu_mumu')}"
+            f"own, as in {Advice.STRENGTHS}"
         )
     if likelihood.parameters.equalities[:, list(rows)].any():
         raise InputError("fractions and fully correlated parameters are tied to each other, so they cannot be tested")
@@ -82,7 +82,7 @@ def compatibility(profiler: Profiler, rows: Sequence[int]) -> Compatibility:
     if (at_limit := (best == lower) | (best == upper)).any():
         text = (
             f"the best fit of {names[at_limit.argmax()]!r} is at its limit, where the chi-squared distribution makes "
-            "the p-value too large; give the parameters limits=(None, None)"
+            f"the p-value too large; give the parameters {Advice.EITHER_SIGN}"
         )
         warnings.append(WarningText("fit-at-limit", text))
     return Compatibility(

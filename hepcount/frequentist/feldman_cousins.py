@@ -13,8 +13,8 @@ from hepcount._util.checks import check_cl
 from hepcount._util.options import ToyOptions
 from hepcount._util.records import Storable
 from hepcount.distributions.interval import Interval
-from hepcount.errors import FitError, WarningText
-from hepcount.frequentist.hypotheses import FEWEST_EVENTS, Hypotheses
+from hepcount.errors import Advice, FitError, WarningText
+from hepcount.frequentist.hypotheses import Hypotheses, SignalAxis
 from hepcount.frequentist.intervals.curve import ParameterProfile, PieceEnd
 from hepcount.frequentist.intervals.profiler import two_sided_z
 from hepcount.frequentist.intervals.surface import around_best_fit
@@ -46,13 +46,22 @@ class _UnifiedLattice(NamedTuple):
     above: float
     lower: float
     upper: float
+    #: If not zero, the fields above are for minus the reciprocal of the parameter, and this stands for infinity.
+    infinity: float = 0.0
+
+    def position(self, step: int) -> float:
+        return min(max(self.best + step * (self.above if step > 0 else self.below), self.lower), self.upper)
 
     def mu(self, step: int) -> float:
-        return min(max(self.best + step * (self.above if step > 0 else self.below), self.lower), self.upper)
+        return float(SignalAxis(-1, self.infinity).value(-self.position(step)))
+
+    def in_parameter(self, position: float, error: float) -> tuple[float, float]:
+        axis = SignalAxis(-1, self.infinity)
+        return float(axis.distance(0.0 - position)), error * abs(float(axis.slope(-position)))
 
     def goes_on(self, step: int, side: int) -> bool:
         """Whether there are values beyond this step."""
-        return self.mu(step + side) != self.mu(step)
+        return self.position(step + side) != self.position(step)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -92,17 +101,12 @@ def feldman_cousins(hypotheses: Hypotheses, cl: float, options: ToyOptions) -> F
         )
 
     lattice, warnings = around_best_fit(
-        hypotheses.fits, lambda surface: _plan(ParameterProfile(surface, poi.index), cl)
+        hypotheses.fits, lambda surface: _plan(ParameterProfile(surface, poi.index), cl, hypotheses.null)
     )
     warnings += hypotheses.warnings_at(lattice.mu(-_STEPS_TO_END), lattice.mu(_STEPS_TO_END))
-    if (~likelihood.parameters.fixed).sum() > 1 and (
-        events := hypotheses.effective_events(lattice.mu(_STEPS_TO_END))
-    ) < FEWEST_EVENTS:
-        text = (
-            f"with so few events (in effect {events:.2g} where the signal is), an uncertainty breaks the ties between "
-            "equal counts, which can make this interval shorter than that for a known background"
-        )
-        warnings += (WarningText("low-counts", text),)
+    warnings += hypotheses.tie_warnings(
+        lattice.mu(-_STEPS_TO_END if hypotheses.null else _STEPS_TO_END), "interval shorter"
+    )
     first = (_STEPS_TO_END - _STRIDE, _STEPS_TO_END, _STEPS_TO_END + _STRIDE)
     wanted = {side * step for step in first for side in (-1, 1) if lattice.goes_on(side * (step - _STRIDE), side)}
     run: ToyRun[Tally] = start_run(likelihood, options.seed, "feldman_cousins", poi.name, cl)
@@ -114,21 +118,24 @@ def feldman_cousins(hypotheses: Hypotheses, cl: float, options: ToyOptions) -> F
     return _from_toys(run.inheriting(warnings), cl, lattice, hypotheses.description)
 
 
-def _plan(curve: ParameterProfile, cl: float) -> tuple[_UnifiedLattice, tuple[WarningText, ...]]:
+def _plan(curve: ParameterProfile, cl: float, infinity: float) -> tuple[_UnifiedLattice, tuple[WarningText, ...]]:
     """From the profile likelihood's region."""
     z, best = two_sided_z(cl), curve.best
     pieces = curve.region(z)
     low, high = (end.value for end in next(piece for piece in pieces if piece.holds(best)))
-    if math.isinf(high - low):
+    if (low == 0) if infinity else math.isinf(high - low):
         raise FitError("the signal can vanish within its uncertainties, so there is no finite end for toys to find")
     lower, upper = (_inside(end, curve) for end in curve.ends([(z + _FARTHEST, -1), (z + _FARTHEST, 1)]))
+    if infinity:
+        low, high, lower, upper = (-1 / max(end, 1 / infinity) + 0.0 for end in (low, high, lower, upper))
+        best = high if curve.is_infinite else -1 / best
     unit = (1 + _ROUNDING) / _STEPS_TO_END
     text = (
         f"the profile likelihood of {curve.name!r} allows {len(pieces)} separate ranges at this level, and the "
-        "interval is only the one around the best fit; see profile().region()"
+        f"interval is only the one around the best fit; {Advice.REGION}"
     )
     warnings = (WarningText("region-in-pieces", text),) if len(pieces) > 1 else ()
-    return _UnifiedLattice(best, (best - low) * unit, (high - best) * unit, lower, upper), warnings
+    return _UnifiedLattice(best, (best - low) * unit, (high - best) * unit, lower, upper, infinity), warnings
 
 
 def _inside(end: PieceEnd, curve: ParameterProfile) -> float:
@@ -170,11 +177,10 @@ def _from_toys(run: ToyRun[Tally], cl: float, lattice: _UnifiedLattice, descript
     ends, warnings = [], run.inherited + failure_warnings(run.failed, run.fitted)
     for side in (-1, 1):
         steps, p, errors = _p_values(run, side)
-        mu = np.array([lattice.mu(step) for step in steps])
+        mu = np.array([lattice.position(step) for step in steps])
         at_boundary = bool(not lattice.goes_on(steps[-1], side) and p[-1] >= 1 - cl)
-        ends.append(
-            (*((float(mu[-1]), 0.0) if at_boundary else locate_stepwise_end(mu, p, errors, 1 - cl)), at_boundary)
-        )
+        end = (float(mu[-1]), 0.0) if at_boundary else locate_stepwise_end(mu, p, errors, 1 - cl)
+        ends.append((*lattice.in_parameter(*end), at_boundary))
     (lower, lower_error, lower_at_boundary), (upper, upper_error, upper_at_boundary) = ends
     if min(tally.fitted for tally in run.tallies.values()) * (1 - cl) < _FEWEST_IN_TAIL:
         text = "there are too few toys for this level, so the interval tends to come out short"

@@ -17,16 +17,16 @@ EXACT_SUM = "exact sum over the counts of one bin with a known background"
 _PRECISION = Tolerance(relative_width=1e-13)
 
 
-def summed_tails(lone_bin: LoneBin, mu: Array) -> tuple[Array, Array, Array]:
+def summed_tails(lone_bin: LoneBin, mu: Array, injected: float = 0.0) -> tuple[Array, Array, Array]:
     """ln CL(s+b), ln CL(b) and the expected CLs at each mu."""
     means = lone_bin.background + lone_bin.signal * np.append(0.0, mu)
-    logs = np.array([[log_at_most(count, mean) for mean in means] for count in _counts(lone_bin)])
+    logs = np.array([[log_at_most(count, mean) for mean in means] for count in _counts(lone_bin, injected)])
     return logs[0, 1:], np.full(len(mu), logs[0, 0]), np.exp(logs[1:, 1:] - logs[1:, :1])
 
 
-def summed_limits(lone_bin: LoneBin, cl: float) -> Array:
+def summed_limits(lone_bin: LoneBin, cl: float, injected: float = 0.0) -> Array:
     """The observed CLs limit, and then the band."""
-    counts, background = _counts(lone_bin), lone_bin.background
+    counts, background = _counts(lone_bin, injected), lone_bin.background
     goals = np.array([log_at_most(count, background) for count in counts]) + math.log1p(-cl)
 
     def excess(events: Array, columns: Array) -> tuple[Array, None]:
@@ -36,6 +36,7 @@ def summed_limits(lone_bin: LoneBin, cl: float) -> Array:
     return np.asarray(find_roots(excess, np.zeros(len(counts)), Open(reach), _PRECISION).x / lone_bin.signal)
 
 
-def _counts(lone_bin: LoneBin) -> Array:
-    """The observed count, and those at the steps of the band."""
-    return np.array([lone_bin.events, *(quantile(level, lone_bin.background) for level in ndtr(BAND))], dtype=float)
+def _counts(lone_bin: LoneBin, injected: float) -> Array:
+    """The observed count, and those at the steps of the band for a true signal."""
+    mean = lone_bin.background + injected * lone_bin.signal
+    return np.array([lone_bin.events, *(quantile(level, mean) for level in ndtr(BAND))], dtype=float)

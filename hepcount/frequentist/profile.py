@@ -17,12 +17,13 @@ from hepcount._util.drawable import Drawable
 from hepcount._util.options import Levels
 from hepcount._util.output import save_json
 from hepcount._util.records import warning_notes
-from hepcount._util.tables import Printable, Table
+from hepcount._util.tables import Printable, Table, format_level
 from hepcount.errors import FitError, InputError, WarningText, emit
 from hepcount.frequentist.compatibility import Compatibility, compatibility
 from hepcount.frequentist.intervals.minos import minuit_for_user
 from hepcount.frequentist.intervals.profiler import Profiler
 from hepcount.frequentist.intervals.records import (
+    ProfileContours,
     ProfileEstimate,
     ProfileInterval,
     ProfileScan,
@@ -74,10 +75,10 @@ class Profile(Drawable, Printable):
 
     @property
     def best(self) -> float:
-        """The best fit of the first parameter of interest, within its limits."""
+        """The best fit of the first parameter of interest, within its limits. A half-life's may be infinite."""
         row = self._row(_FIRST)
         self._give(self._compute(lambda profiler: profiler.warnings_about(row)))
-        return float(self._fits.best.x[row, 0])
+        return float(self._compute(lambda profiler: profiler.surface.values[row]))
 
     @property
     def values(self) -> dict[str, float]:
@@ -85,7 +86,13 @@ class Profile(Drawable, Printable):
         self._give(self._compute(lambda profiler: profiler.fit_warnings))
         for poi in self._pois:
             self._give(self._compute(partial(Profiler.warnings_about, index=poi.index)))
-        return dict(zip(self._likelihood.parameters.names, self._fits.best.x[:, 0].tolist(), strict=True))
+        return dict(
+            zip(
+                self._likelihood.parameters.names,
+                self._compute(lambda profiler: profiler.surface.values).tolist(),
+                strict=True,
+            )
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -99,7 +106,7 @@ class Profile(Drawable, Printable):
         It is yours to change. Its cost is the deviance. One of each set of fractions is computed from the others,
         and where there are over 50 one-bin parameters they are profiled inside the cost; neither is listed.
         """
-        x = np.array(list(self.values.values()))
+        x = np.where(np.isfinite(values := list(self.values.values())), values, self._fits.best.x[:, 0])
         return minuit_for_user(self._likelihood, x, [poi.index for poi in self._pois], self._held)
 
     @cached_property
@@ -179,7 +186,25 @@ class Profile(Drawable, Printable):
         float
             The parameter's own upper limit if the profile does not rise so far; that may be infinite.
         """
-        limit, warnings = self._compute(partial(Profiler.upper_limit, index=self._row(parameter), cl=check_cl(cl)))
+        return self._limit(cl, parameter, "upper")
+
+    def lower_limit(self, cl: float = 0.95, *, parameter: str | None = _FIRST) -> float:
+        """The one-sided limit from below, as on a half-life: for 95%, the lowest value with a rise of 2.706.
+
+        Parameters
+        ----------
+        cl, parameter
+            As for `upper_limit`.
+
+        Returns
+        -------
+        float
+            The parameter's own lower limit if the profile does not rise so far.
+        """
+        return self._limit(cl, parameter, "lower")
+
+    def _limit(self, cl: float, parameter: str | None, kind: str) -> float:
+        limit, warnings = self._compute(partial(Profiler.limit, index=self._row(parameter), cl=check_cl(cl), kind=kind))
         self._give(warnings)
         return limit
 
@@ -211,7 +236,7 @@ class Profile(Drawable, Printable):
         return scan
 
     def contour(self, x: str, y: str, cl: float = ONE_SIGMA, *, size: int = 40) -> Array:
-        """Minuit's closed contour of two parameters around the best fit, with all others profiled.
+        """The closed contour of two parameters around the best fit. It warns if `contours` has further lines.
 
         Parameters
         ----------
@@ -227,12 +252,38 @@ class Profile(Drawable, Printable):
         numpy.ndarray
             Of shape (points, 2).
         """
+        found = self.contours(x, y, cl, size=size)
+        if len(found.lines) > 1:
+            centre = found.lines[1].mean(axis=0)
+            text = (
+                f"the {format_level(cl)} region of {x!r} and {y!r} is in pieces: the contour is the one around the "
+                f"best fit, and another lies around ({centre[0]:.4g}, {centre[1]:.4g}); use profile.contours()"
+            )
+            self._give([WarningText("region-in-pieces", text)])
+        return found.lines[0]
+
+    def contours(self, x: str, y: str, cl: float = ONE_SIGMA, *, size: int = 40) -> ProfileContours:
+        """The edge of two parameters' confidence region, with all others profiled: every island, cut by the limits.
+
+        It comes from a grid of fits, and each point is then moved onto the threshold. Minuit's own contour checks
+        the line around the best fit, unless a boundary cuts it.
+
+        Parameters
+        ----------
+        x, y, cl, size
+            As for `contour`.
+
+        Returns
+        -------
+        ProfileContours
+            The closed `lines`, which `plot` draws.
+        """
         rows, cl, size = (self._row(x), self._row(y)), check_cl(cl), check_integer(size, "size", minimum=4)
         if x == y:
             raise InputError(f"a contour needs two different parameters, not {x!r} twice")
-        points, warnings = self._compute(lambda profiler: profiler.contour(rows, cl, size))
-        self._give(warnings)
-        return points
+        found = self._compute(lambda profiler: profiler.contours(rows, cl, size))
+        self._give(found.warnings)
+        return found
 
     def compatibility(self, *patterns: str) -> Compatibility:
         """The test that several parameters are equal, such as the strengths of all channels.
@@ -351,8 +402,8 @@ class Profile(Drawable, Printable):
         return [parameters.position(name) for name in names]
 
 
-def estimate(profile: Profile, name: str, levels: Levels) -> ProfileEstimate:
-    """A parameter's numbers for a table. Their warnings do not depend on what else the profile was asked."""
-    found = profile._compute(partial(Profiler.estimate, index=profile._row(name), levels=levels))
+def estimate(profile: Profile, name: str, levels: Levels, kind: str = "upper") -> ProfileEstimate:
+    """A parameter's numbers for a table, with a limit of this `kind`. Their warnings are theirs alone."""
+    found = profile._compute(partial(Profiler.estimate, index=profile._row(name), levels=levels, kind=kind))
     profile._give(found.warnings)
     return found

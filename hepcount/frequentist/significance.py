@@ -15,10 +15,10 @@ from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice, check_number
 from hepcount._util.options import ToyOptions
 from hepcount._util.tables import Cell, Measurement, Number, Table
-from hepcount.errors import InputError, WarningText
+from hepcount.errors import Advice, InputError, WarningText
 from hepcount.frequentist.asymptotics import on_asimov_data
 from hepcount.frequentist.cls import METHODS
-from hepcount.frequentist.hypotheses import STAGES, Hypotheses, LoneBin, direction_of
+from hepcount.frequentist.hypotheses import STAGES, Hypotheses, LoneBin, SignalAxis, direction_of
 from hepcount.frequentist.lone_bin import EXACT_SUM
 from hepcount.frequentist.subject import Description, description_of
 from hepcount.frequentist.toys.records import ToyRecord, toy_fields
@@ -33,6 +33,9 @@ from hepcount.optimize.minimum import Minimum
 _RULE_OF_THREE = 3.0
 #: In Monte Carlo errors.
 _CLEARLY = 3.0
+#: A signal is strongly excluded from this rise of -2 ln L on. Its post-fit expected significance then warns if it is
+#: below this fraction of the pre-fit one.
+_STRONGLY_EXCLUDED, _PULLED_AWAY = 9.0, 0.7
 #: The method that draws the nuisance parameters from their priors; `studies.predictive` has it.
 PREDICTIVE = "predictive"
 
@@ -79,7 +82,7 @@ class Significance(ToyRecord):
         expected = Tail(self.expected_z, self.expected_p_value, *errors, self.expected_is_bound)
         rows = [
             (self._data_name, *observed.cells()),
-            (f"expected ({self.stage}) at {self._shown_name} = {self.mu:g}", *expected.cells()),
+            (f"expected ({self._stage_name(self.stage)}) at {self._shown_name} = {self.mu:g}", *expected.cells()),
         ]
         title = f"Significance of {'a deficit' if self.z < 0 else 'an excess'}"
         return Table(title, ("", "z", "p-value"), rows, self._notes())
@@ -111,21 +114,29 @@ class DiscoveryTests(NamedTuple):
     q0: Array
     #: The background-only fits, (P, 2).
     nulls: Array
+    axis: SignalAxis
 
     def ensembles(self, poi: ParameterOfInterest) -> dict[Key, Ensemble]:
         """Keys are (column, side)."""
         return {
-            (i, -1 if side < 0 else 1): Ensemble(Statistic.DEFICIT if side < 0 else Statistic.EXCESS, null, q0, poi)
+            (i, -1 if side < 0 else 1): Ensemble(
+                Statistic.DEFICIT if side < 0 else Statistic.EXCESS, null, q0, poi, axis=self.axis
+            )
             for i, (side, q0, null) in enumerate(zip(self.sides, self.q0.tolist(), self.nulls.T, strict=True))
         }
 
 
 def significance(hypotheses: Hypotheses, method: str, mu: float, stage: str, options: ToyOptions) -> Significance:
     poi, likelihood, mu = hypotheses.poi, hypotheses.likelihood, check_expected_signal(hypotheses, mu, stage)
-    warnings = hypotheses.warnings_at(0.0, mu) if stage == "post-fit" else hypotheses.warnings_at(0.0)
+    warnings = (
+        hypotheses.warnings_at(hypotheses.null, mu) if stage == "post-fit" else hypotheses.warnings_at(hypotheses.null)
+    )
+    warnings += _excluded_signal_warnings(hypotheses, mu, stage)
     if check_choice(method, (*METHODS, PREDICTIVE), "method") == "asymptotic":
         tests = discovery_tests(hypotheses, mu, stage)
         z, description = (tests.sides * np.sqrt(tests.q0) + 0.0).tolist(), "asymptotic formula for the statistic q0"
+        if hypotheses.floating_shape:
+            description = f"local significance, by the {description}"
         if math.isfinite(z[0]):
             warnings = _asymptotic_warnings(hypotheses) + warnings
     elif (lone_bin := hypotheses.lone_bin) is not None:
@@ -134,6 +145,8 @@ def significance(hypotheses: Hypotheses, method: str, mu: float, stage: str, opt
     else:
         run: ToyRun[Tally] = start_run(likelihood, options.seed, "significance", poi.name, mu, stage)
         run = run_ensembles(run, likelihood, discovery_tests(hypotheses, mu, stage).ensembles(poi), options)
+        if hypotheses.axis.distance(hypotheses.estimate):
+            warnings += hypotheses.tie_warnings(hypotheses.estimate, "significance larger")
         return from_toys(run.inheriting(warnings), mu, stage, hypotheses.description)
     tails = [Tail(one, float(ndtr(-one))) for one in z]
     return from_tails(tails, mu, stage, description, warnings, hypotheses.description)
@@ -142,7 +155,7 @@ def significance(hypotheses: Hypotheses, method: str, mu: float, stage: str, opt
 def with_reachable_signal(hypotheses: Hypotheses, mu: float, compute: Callable[[float], Significance]) -> Significance:
     """A signal in a wrong unit must not cost the observed value, which does not depend on it."""
     mu = check_number(mu, "mu", positive=hypotheses.poi.lower >= 0)
-    for needed in (0.0, mu):
+    for needed in (hypotheses.null, mu):
         hypotheses.check_within_limits(needed)
     found = compute(hypotheses.within_reach(mu))
     if found.mu == mu:
@@ -159,7 +172,7 @@ def check_expected_signal(hypotheses: Hypotheses, mu: float, stage: str) -> floa
     """The signal whose significance is expected, once it is clear that both it and zero are allowed."""
     if (mu := check_number(mu, "mu", positive=hypotheses.poi.lower >= 0)) == 0:
         raise InputError("mu is the signal whose significance is expected, so it cannot be zero")
-    hypotheses.truth(0.0, "pre-fit")
+    hypotheses.truth(hypotheses.null, "pre-fit")
     hypotheses.truth(mu, check_choice(stage, STAGES, "stage of the expected value"))
     return mu
 
@@ -168,27 +181,57 @@ def discovery_tests(hypotheses: Hypotheses, mu: float, stage: str) -> DiscoveryT
     poi, likelihood, truth = hypotheses.poi, hypotheses.likelihood, hypotheses.truth(mu, stage)[:, None]
 
     def null_fit(asimov: Data, best: Minimum) -> tuple[tuple[Array, Minimum], Minimum]:
-        found = fit(likelihood, asimov, fix={poi.index: 0.0}, start=truth, effort=Effort.THOROUGH)
+        found = fit(likelihood, asimov, fix={poi.index: hypotheses.null}, start=truth, effort=Effort.THOROUGH)
         return (found.value - best.value, require_converged(likelihood, found, [poi.index])), found
 
     expected_rise, null = on_asimov_data(likelihood, truth, null_fit)
-    rises = np.append(hypotheses.at(0.0).value - hypotheses.best.value, expected_rise)
-    sides = direction_of(poi, np.hstack([hypotheses.best.x, truth]))
+    rises = np.append(hypotheses.at(hypotheses.null).value - hypotheses.best.value, expected_rise)
+    sides = direction_of(poi, np.hstack([hypotheses.best.x, truth]), hypotheses.null)
     nulls = (
-        hypotheses.truth(0.0, "post-fit"),
-        null.x[:, 0] if np.isfinite(null.value[0]) else hypotheses.truth(0.0, stage),
+        hypotheses.truth(hypotheses.null, "post-fit"),
+        null.x[:, 0] if np.isfinite(null.value[0]) else hypotheses.truth(hypotheses.null, stage),
     )
-    return DiscoveryTests(sides, np.where(sides != 0, 2 * np.maximum(rises, 0), 0.0), np.column_stack(nulls))
+    return DiscoveryTests(
+        sides, np.where(sides != 0, 2 * np.maximum(rises, 0), 0.0), np.column_stack(nulls), hypotheses.axis
+    )
+
+
+def _excluded_signal_warnings(hypotheses: Hypotheses, mu: float, stage: str) -> tuple[WarningText, ...]:
+    """A fit to data that exclude the signal pulls the nuisance parameters until little of that signal is left."""
+    poi, conditional = hypotheses.poi, hypotheses.at(mu) if stage == "post-fit" else hypotheses.best
+    is_beyond = abs(hypotheses.axis.distance(mu)) > abs(hypotheses.axis.distance(hypotheses.estimate))
+    if not (
+        is_beyond
+        and 2 * (conditional.value - hypotheses.best.value)[0] > _STRONGLY_EXCLUDED
+        and hypotheses.is_allowed(mu)
+    ):
+        return ()
+    post, pre = (math.sqrt(discovery_tests(hypotheses, mu, one).q0[1]) for one in STAGES)
+    if post >= _PULLED_AWAY * pre:
+        return ()
+    text = (
+        f"the data exclude {poi.name} = {mu:g}, so the fit there pulls the signal away and its post-fit expected "
+        f"significance is too low: asymptotically it is {post:.3g}, and {pre:.3g} with stage='pre-fit'"
+    )
+    return (WarningText("excluded-signal", text),)
 
 
 def _asymptotic_warnings(hypotheses: Hypotheses) -> tuple[WarningText, ...]:
     poi, estimate = hypotheses.poi, hypotheses.estimate
-    warnings = hypotheses.asymptotic_warnings(math.copysign(max(abs(estimate), poi.scale), estimate), in_data_too=False)
+    distance = float(hypotheses.axis.distance(estimate))
+    visible = float(hypotheses.axis.value(math.copysign(max(abs(distance), hypotheses.width), distance)))
+    warnings = hypotheses.asymptotic_warnings(visible, in_data_too=False)
+    if hypotheses.floating_shape:
+        text = (
+            f"this significance is local: the fit also chose {', '.join(map(repr, hypotheses.floating_shape))}, so "
+            f"such an excess somewhere is likelier than the p-value says; for the global one, use {Advice.TOYS}"
+        )
+        warnings += (WarningText("local-significance", text),)
     if poi.is_linear or poi.is_constrained or not poi.lower < 0 < poi.upper:
         return warnings
     text = (
         f"the yields are not linear in {poi.name!r}, so both of its signs may fit an excess, and the asymptotic "
-        "p-value can be too small by up to a factor of two; use method='toys'"
+        f"p-value can be too small by up to a factor of two; use {Advice.TOYS}"
     )
     return (*warnings, WarningText("nonlinear-parameter", text))
 

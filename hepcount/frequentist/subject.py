@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from hepcount._util.tables import plain_label
 from hepcount.likelihood.likelihood import Likelihood
@@ -18,6 +18,7 @@ class Description(TypedDict):
     masked: tuple[str, ...]
     labels: Mapping[str, str]
     units: Mapping[str, str]
+    asimov_stage: NotRequired[str]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,6 +35,8 @@ class Subject:
         The channels whose counts were not used.
     labels, units
         Those that the model gives the parameter, by its name.
+    asimov_stage
+        Whether Asimov data are "pre-fit" or "post-fit"; empty for other data, or if that is not known.
     """
 
     parameter: str = "mu"
@@ -41,6 +44,7 @@ class Subject:
     masked: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict, compare=False)
     units: Mapping[str, str] = field(default_factory=dict, compare=False)
+    asimov_stage: str = field(default="", compare=False)
 
     @property
     def _data_name(self) -> str:
@@ -51,6 +55,10 @@ class Subject:
     def _shown_name(self) -> str:
         unit = self.units.get(self.parameter)
         return self._label(self.parameter) + (f" [{plain_label(unit)}]" if unit else "")
+
+    def _stage_name(self, stage: str) -> str:
+        """What a table calls the stage of an expected value. A fit to pre-fit Asimov data has seen no data."""
+        return "pre-fit Asimov data" if stage == "post-fit" and self.asimov_stage == "pre-fit" else stage
 
     def _label(self, name: str) -> str:
         return plain_label(self.labels[name]) if name in self.labels else name
@@ -72,6 +80,7 @@ def describe(likelihood: Likelihood, parameter: str, others: Collection[str] = (
         ),
         labels={member.name: member.label for member in members if member.label},
         units={member.name: member.unit for member in members if member.unit},
+        asimov_stage=layout.asimov.stage if layout.asimov and likelihood.is_asimov else "",
     )
 
 
@@ -83,4 +92,5 @@ def description_of(subject: Subject) -> Description:
         masked=subject.masked,
         labels=subject.labels,
         units=subject.units,
+        asimov_stage=subject.asimov_stage,
     )

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hepcount._util.arrays import Array, batches
 from hepcount._util.blas import one_blas_thread
-from hepcount.errors import FitError, InputError
+from hepcount.errors import Advice, FitError, InputError
 from hepcount.likelihood.curvature import reduce_parameters
 from hepcount.likelihood.effects import Matrix
 from hepcount.likelihood.jacobian import Jacobian
@@ -142,7 +142,7 @@ class Hessian:
                 return found
         raise FitError(
             "the Hessian at the best fit is singular, so there are no parabolic errors; look for parameters that "
-            "the data cannot tell apart, or use profile.interval(parameter=...) or approach='bayesian'"
+            f"the data cannot tell apart, or use {Advice.OTHER_ERRORS}"
         )
 
     def fisher_covariance(self) -> Covariance | None:

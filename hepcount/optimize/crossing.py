@@ -13,6 +13,7 @@ from hepcount._util.arrays import Array
 from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.optimize.fit import Effort, better_elsewhere, fit
 from hepcount.optimize.minimum import Minimum
+from hepcount.optimize.scans import inner_values
 
 #: In standard deviations: beyond the last digit of any table.
 CROSSING_TOLERANCE = 1e-7
@@ -59,11 +60,16 @@ def find_crossing(
     and starts from an earlier one, so that it follows one local minimum. Parameters in `hold` stay where they
     are. The search ends at `bound`; by default, at the parameter's limit.
     """
-    origin, scale = best.x[index], likelihood.scales[index]
+    inner, start = inner_values(likelihood, best.x, index), best.x.copy()
+    # From a best fit at infinity, the search starts where the parameter begins to matter, in steps of that size.
+    is_infinite = np.isfinite(inner)
+    origin = start[index] = np.where(is_infinite, inner, best.x[index])
+    scale = np.where(is_infinite, np.abs(inner) / 2, likelihood.scales[index])
     levels, sides = np.broadcast_to(z, origin.shape), np.broadcast_to(side, origin.shape)
     lower, upper = likelihood.parameters.support(index)
     ends = np.where(sides > 0, upper, lower) if bound is None else bound
-    room, start, last = sides * (ends - origin), best.x.copy(), Minimum(*(part.copy() for part in best))
+    room, last = sides * (ends - origin), Minimum(*(part.copy() for part in best))
+    room[is_infinite & (sides == (1 if np.isfinite(lower) else -1 if np.isfinite(upper) else np.sign(origin)))] = 0.0
     searched = np.flatnonzero(room > 0)
     is_trusted, is_level = np.ones(len(origin), dtype=bool), np.zeros(len(origin), dtype=bool)
 
@@ -88,8 +94,9 @@ def find_crossing(
         is_trusted[columns[miss >= 0]] = fits.converged[miss >= 0]
         with np.errstate(all="ignore"):
             slope = sides[columns] * fits.slope[index] / root
-            is_level[columns] = has_levelled_off(miss, slope, distance, scale)
-            weight, slope = flatness(root, slope, distance), _secant_slope(distance, root, slope, levels[columns])
+            is_level[columns] = has_levelled_off(miss, slope, distance, scale[columns])
+            weight = flatness(root, slope, distance)
+            slope = np.where(is_infinite[columns], slope, _secant_slope(distance, root, slope, levels[columns]))
         return np.where(is_level[columns], np.nan, weight * miss), weight * slope
 
     first = levels * scale if guess is None else sides * (guess - origin)
@@ -97,12 +104,12 @@ def find_crossing(
     roots = find_roots(
         excess,
         np.zeros(len(searched)),
-        Open(scale, room[searched]),
+        Open(scale[searched], room[searched]),
         Tolerance(
             value=tolerance,
             # The miss after a Newton step is of the order of its square.
             last_step=np.sqrt(tolerance) * np.minimum(levels[searched], 1),
-            width=_FIT_SHARE * tolerance * np.minimum(scale, np.abs(origin[searched])),
+            width=_FIT_SHARE * tolerance * np.minimum(scale, np.abs(origin))[searched],
             relative_width=tolerance,
             jump=np.sqrt(tolerance),
         ),

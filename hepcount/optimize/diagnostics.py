@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from hepcount._util.arrays import Array
-from hepcount.errors import WarningText
+from hepcount.errors import Advice, WarningText
 from hepcount.likelihood.combine_range import combine_range_warnings
 from hepcount.likelihood.constraints import poisson_terms
 from hepcount.likelihood.likelihood import Data, Likelihood
@@ -101,9 +101,8 @@ def _poor_fit_warnings(likelihood: Likelihood, best: Minimum) -> tuple[WarningTe
     channel = int(layout.channel_of_bin[worst])
     advice = "check the inputs"
     if not counts[layout.bins_of(channel)].any():
-        advice = (
-            f"if this channel's data were never filled, mask it with Model.mask({layout.channels[channel].channel!r})"
-        )
+        mask = Advice.MASK.about(layout.channels[channel].channel)
+        advice = f"if this channel's data were never filled, mask it with {mask}"
     text = (
         f"the model cannot describe the counts (the best fit has a deviance of {deviance:.4g} in {bins:,} "
         f"{'bins' if bins > 1 else 'bin'}), so no result means much. The worst is {layout.where(worst)}, with "

@@ -15,6 +15,7 @@ from hepcount.likelihood.jacobian import Jacobian
 from hepcount.likelihood.kernels.tables import Tables, kernel_array
 from hepcount.likelihood.likelihood import Data, Likelihood, Point
 from hepcount.likelihood.parameters import TINY
+from hepcount.optimize.covariance import STEP
 from hepcount.optimize.floors import NewtonStep, convex_kinks, newton_step, on_total, with_penalty
 from hepcount.optimize.minimum import (
     EMPTY_BIN_CURVATURE,
@@ -27,6 +28,7 @@ from hepcount.optimize.minimum import (
 )
 from hepcount.optimize.newton_step import Elimination, Quadratic
 from hepcount.optimize.quasi_newton import descend_by_gradients
+from hepcount.optimize.scans import yield_paths
 
 _MAX_ITERATIONS = 300
 #: The compiled fit solves in the space of bins, which pays up to about this many.
@@ -41,6 +43,9 @@ _HOPELESS = 1e-7
 _LEAST_RELATIVE_WIDTH = 1e-3
 #: SR1 skips an update whose two vectors are nearer to a right angle than this cosine, as it would blow up.
 _LEAST_COSINE = 0.05
+#: A fit's last step is not evaluated. So it is left out if it moves a nonlinear parameter by more than this fraction
+#: of its rough width, as it does where the yields have no slope.
+_LONGEST_LAST_STEP = 0.1
 
 
 def descend(
@@ -120,7 +125,10 @@ class _NewtonDescent:
                     self.weight < _LAST_PENALTY_WEIGHT
                 )
             if (done := (gain < tolerance + noise) & ~presses).any():
-                self._record(found, done, Minimum(self.x + step, self.point.value - gain / 2, done, slope))
+                rows = self.likelihood.structure.nonlinear_rows
+                is_short = (np.abs(step[rows]) < _LONGEST_LAST_STEP * self.likelihood.scales[rows, None]).all(axis=0)
+                last = Minimum(self.x + is_short * step, self.point.value - is_short * gain / 2, done, slope)
+                self._record(found, done, last)
                 if done.all():
                     return
                 self._keep(~done)
@@ -156,15 +164,20 @@ class _NewtonDescent:
             is_violated, of_total = point.violation < 0, on_total(likelihood, self.lowest)
             weights = weights + self.weight * (is_violated & of_total)
             stiff_rows = self._unshaped_rows(is_violated & ~of_total)
-        ridge = RIDGE / np.maximum(likelihood.scales[:, None], _LEAST_RELATIVE_WIDTH * np.abs(self.x)) ** 2
+        widths = _LEAST_RELATIVE_WIDTH * np.abs(self.x)
+        # The minimum of a nonlinear parameter may lie at infinity, so its steps must be able to grow with it.
+        widths[likelihood.structure.nonlinear_rows] /= _LEAST_RELATIVE_WIDTH
+        ridge = RIDGE / np.maximum(likelihood.scales[:, None], widths) ** 2
         curvature = likelihood.constraints.curvature(self.x, self.data.auxiliary, point.gradient) + ridge
         slopes, kinks = self.elimination.jacobian(point.at), convex_kinks(likelihood, point, self.data, self.lowest)
         is_corrected = not likelihood.structure.is_linear and len(slopes.of_global) > 1
+        if (turning := self._turning_rows()) is not None:
+            stiff_rows = turning if stiff_rows is None else np.concatenate([stiff_rows, turning], axis=1)
         floored = np.zeros((0, len(self.columns)), dtype=bool)
         if point.at.morphing is not None and likelihood.yields.process_floors is not None:
             floored = point.at.morphing.templates < likelihood.yields.process_floors
         if is_corrected and self.previous is not None:
-            self._update_correction(self.previous, slopes.of_global, floored)
+            self._update_correction(self.previous, slopes.of_global, floored, turning)
         model = Quadratic(point.gradient, weights, curvature, slopes, stiff_rows, self.correction)
         found = newton_step(likelihood, self.elimination, model, kinks, self.x, self.fixed)
         if self.correction is not None and len(redo := np.flatnonzero(~(found.gain > ROUNDING_FLOOR / 100))):
@@ -180,6 +193,31 @@ class _NewtonDescent:
         if is_corrected:
             self.previous = _Previous(self.x, slopes.of_global, found.on_kinks, floored)
         return found._replace(gain=np.where(found.gain > -ROUNDING_FLOOR, np.abs(found.gain), np.nan))
+
+    def _turning_rows(self) -> Array | None:
+        """A root (G, K, N) of the positive part of the yields' own curvature, among parameters at which they turn.
+
+        At a turning point the Fisher matrix vanishes, and that curvature alone holds a minimum.
+        """
+        likelihood, yields, point = self.likelihood, self.likelihood.yields, self.point
+        rows = [row for row, path in yield_paths(likelihood).items() if path.turns and not self.fixed[row, 0]]
+        if not rows:
+            return None
+        scales, curvature = likelihood.scales[rows, None], np.empty((len(self.columns), len(rows), len(rows)))
+        before = yields.vector_jacobian_product(point.at, point.residual)[rows]
+        for place, row in enumerate(rows):
+            moved = self.x.copy()
+            step = np.where(moved[row] + STEP * scales[place] < likelihood.parameters.upper[row], STEP, -STEP)
+            moved[row] += step * scales[place]
+            after = yields.vector_jacobian_product(yields.expand(moved), point.residual)[rows]
+            curvature[:, place] = ((after - before) * scales / step).T
+        values, vectors = np.linalg.eigh(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
+        global_rows = self.elimination.jacobian.global_rows
+        root = np.zeros((len(global_rows), len(rows), len(self.columns)))
+        root[np.searchsorted(global_rows, rows)] = (vectors * np.sqrt(values.clip(0))[:, None] / scales).transpose(
+            1, 2, 0
+        )
+        return root
 
     def _unshaped_rows(self, is_violated: Array) -> Array | None:
         """The penalty's curvature where it acts on a total without Shapes.
@@ -199,12 +237,14 @@ class _NewtonDescent:
         slopes = self.unshaped_jacobian(yields.without_shapes.expand(self.x)).of_global
         return np.asarray(slopes[:, bins] * np.sqrt(self.weight * is_violated[bins]))
 
-    def _update_correction(self, previous: _Previous, slopes: Array, floored: Array) -> None:
+    def _update_correction(self, previous: _Previous, slopes: Array, floored: Array, turning: Array | None) -> None:
         """SR1, on the part of the Hessian that comes from the yields' own curvature."""
         rows = self.elimination.jacobian.global_rows
         move = (self.x - previous.x)[rows].T
         residual = np.where(np.isnan(previous.on_kinks), self.point.residual, previous.on_kinks)
         change = ((slopes - previous.slopes) * residual).sum(axis=1).T
+        if turning is not None:
+            change -= np.einsum("gkn,hkn,nh->ng", turning, turning, move)
         if self.correction is None:
             self.correction = np.zeros((len(move), len(rows), len(rows)))
         miss = (change - (self.correction @ move[:, :, None])[..., 0]) * ~self.fixed[rows].T
@@ -229,9 +269,13 @@ class _NewtonDescent:
                 parabola = 0.5 * gain[left] * length / (value - before[left] + gain[left] * length)
                 length *= np.clip(np.nan_to_num(parabola), np.where(np.isfinite(value), 0.1, 0.4), 0.6)
                 trial = self._within_limits(self.x[:, left] + length * step[:, left])
-                value = self._evaluate(trial, left).value
+                former, value = value, self._evaluate(trial, left).value
                 good = value < before[left] - SUFFICIENT_DECREASE * length * gain[left]
                 x[:, left[good]], moved[left[good]] = trial[:, good], True
+                # On a plateau below the start, Armijo's rule needs a step that promises no more than the drop to it.
+                drop = before[left] - value
+                is_level = np.abs(value - former) < SUFFICIENT_DECREASE * drop
+                length = np.where(is_level, np.minimum(length, drop / SUFFICIENT_DECREASE / gain[left]), length)
                 again = ~good & (length * gain[left] > slack[left])
                 left, length, value = left[again], length[again], value[again]
                 if not len(left):

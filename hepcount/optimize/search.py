@@ -26,6 +26,8 @@ _SAME_PLACE = 0.05
 _MIRRORED_AT_ONCE, _MOST_MIRRORINGS = 6, 12
 #: The list of local minima tries this many mirrored starts from each of the lowest few that it has found.
 _MIRRORED_FOR_A_LIST, _MOST_ORIGINS = 24, 4
+#: Minima along a nonlinear parameter that a fit tries, and that the list of local minima does.
+_SCANNED_FOR_A_FIT, _SCANNED_FOR_A_LIST = 3, 16
 #: A minimum this much higher in -ln L is no origin of further starts.
 _TOO_HIGH = 10.0
 
@@ -74,7 +76,7 @@ def local_minima(likelihood: Likelihood, data: Data, x: Array, held: Collection[
         origin = found.x[:, [is_new.argmax()]]
         starts = [
             visible_mirrored_starts(likelihood, origin, _MIRRORED_FOR_A_LIST),
-            *other_starts(likelihood, data, origin, fixed),
+            *(start for _, start in other_starts(likelihood, data, origin, fixed, _SCANNED_FOR_A_LIST)),
         ]
         tried = np.hstack([tried, origin])
         if (stacked := np.where(fixed, x, np.hstack(starts))).shape[1]:
@@ -121,10 +123,12 @@ def _distinct(likelihood: Likelihood, fits: Minimum) -> Minimum:
 
 def _minimise_batch(likelihood: Likelihood, x: Array, data: Data, fixed: Array, tolerance: float) -> Minimum:
     best = descend_from_anywhere(likelihood, x, data, fixed, tolerance)
-    for start in other_starts(likelihood, data, best.x.copy(), fixed):
-        other = descend_from_anywhere(likelihood, np.where(fixed, x, start), data, fixed, tolerance)
-        better = other.converged & (other.is_below(best.value, tolerance) | ~best.converged)
-        best.put(better, other.take(better))
+    for columns, starts in other_starts(likelihood, data, best.x.copy(), fixed, _SCANNED_FOR_A_FIT):
+        if len(columns):
+            starts = np.where(fixed, x[:, columns], starts)
+            other = descend_from_anywhere(likelihood, starts, data.take(columns), fixed, tolerance)
+            better = other.converged & (other.is_below(best.value[columns], tolerance) | ~best.converged[columns])
+            best.put(columns[better], other.take(better))
     if len(likelihood.structure.systematics):
         _try_mirrored_starts(likelihood, best, data, fixed, tolerance)
     return best

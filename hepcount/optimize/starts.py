@@ -15,14 +15,12 @@ from hepcount.likelihood.parameters import TINY
 from hepcount.likelihood.structure import Structure
 from hepcount.model.parameters import Kind
 from hepcount.optimize.minimum import ROUGH
+from hepcount.optimize.scans import scanned_starts
 
 #: A strength starts this many of its widths off a limit, where its signal's systematics still have a gradient.
 _OFF_THE_LIMIT = 0.3
 #: A fraction starts at no less than this, as its measurement forbids zero.
 _LEAST_FRACTION = 1e-9
-#: Where a parameter of a formula is scanned: in its rough widths from the minimum, evenly nearby and then ever wider.
-_SCAN = np.sinh(np.linspace(-9, 9, 121))
-_MOST_FROM_A_SCAN = 3
 #: With more systematics than this, there is time for only one pair of scattered starts.
 _FEW_SYSTEMATICS = 12
 
@@ -92,19 +90,20 @@ def onto_equalities(likelihood: Likelihood, x: Array, fixed: Array) -> Array:
     return x
 
 
-def other_starts(likelihood: Likelihood, data: Data, x: Array, fixed: Array) -> Iterator[Array]:
-    """From minima x (P, N): a mixture's peaks, fractions that follow the excess, a formula's other solutions."""
+def other_starts(
+    likelihood: Likelihood, data: Data, x: Array, fixed: Array, most: int
+) -> Iterator[tuple[Array, Array]]:
+    """From minima x (P, N), columns and starts: a mixture's peaks, fractions that follow the excess, and scans."""
+    every = np.arange(x.shape[1])
     for term in likelihood.constraints.mixtures:
         for component in () if fixed[term.index, 0] else term.mixture.components:
             start = x.copy()
             start[term.index] = component.mean() * np.exp(data.auxiliary[term.index])
-            yield start
+            yield every, start
     strengths = likelihood.parameters.free_strengths
     if likelihood.signal_fractions is not None and len(strengths) == 1 and not fixed[strengths[0], 0]:
-        yield _following_the_excess(likelihood, data, x, strengths[0])
-    for row in likelihood.structure.nonlinear_rows.tolist():
-        if not fixed[row, 0]:
-            yield from _minima_of_a_scan(likelihood, data, x, row)
+        yield every, _following_the_excess(likelihood, data, x, strengths[0])
+    yield from scanned_starts(likelihood, data, x, fixed, most)
 
 
 def scattered_starts(likelihood: Likelihood, data: Data, x: Array, held: Collection[int]) -> Array | None:
@@ -152,28 +151,6 @@ def _following_the_excess(likelihood: Likelihood, data: Data, x: Array, strength
     limits = likelihood.parameters.lower[strength], likelihood.parameters.upper[strength]
     start[strength], start[fractions.index] = np.clip(width * parts.sum(axis=0), *limits), parts / parts.sum(axis=0)
     return start
-
-
-def _minima_of_a_scan(likelihood: Likelihood, data: Data, x: Array, row: int) -> Iterator[Array]:
-    """The lowest other minima along one parameter, with all else held."""
-    parameters, size = likelihood.parameters, x.shape[1]
-    around = (x[row, :, None], 2 * parameters.nominal[row] - x[row, :, None], -x[row, :, None])
-    grid = np.sort(np.hstack([centre + likelihood.scales[row] * _SCAN for centre in around]), axis=1)
-    grid = np.clip(grid, parameters.lower[row], parameters.upper[row])
-    columns, values = np.repeat(np.arange(size), grid.shape[1]), np.empty(grid.size)
-    for part in batches(grid.size, likelihood.yields.floats_per_point):
-        trials = x[:, columns[part]]
-        trials[row] = grid.ravel()[part]
-        with np.errstate(all="ignore"):
-            values[part] = likelihood.half_deviance(trials, data.take(columns[part]))[0]
-    padded = np.pad(values.reshape(grid.shape), ((0, 0), (1, 1)), constant_values=np.inf)
-    is_minimum = (padded[:, 1:-1] < padded[:, :-2]) & (padded[:, 1:-1] <= padded[:, 2:]) & (grid != x[row, :, None])
-    heights = np.where(is_minimum, padded[:, 1:-1], np.inf)
-    for place in np.argsort(heights, axis=1).T[:_MOST_FROM_A_SCAN]:
-        if (exists := np.isfinite(heights[np.arange(size), place])).any():
-            start = x.copy()
-            start[row, exists] = grid[np.arange(size), place][exists]
-            yield start
 
 
 def promising_mirrored_starts(

@@ -49,6 +49,8 @@ class ParameterProfile:
         self.surface, self.index, likelihood = surface, index, surface.likelihood
         self.name, self.best = likelihood.parameters.names[index], float(surface.best.x[index, 0])
         self.limits = likelihood.parameters.support(index)
+        #: Whether the best fit is at infinity. `best` is then a finite value that fits as well.
+        self.is_infinite = math.isinf(surface.values[index])
         self._is_in_formula = index in likelihood.structure.formula_rows
         self._ends: dict[tuple[float, int], PieceEnd] = {}
         self._last_fits: dict[tuple[float, int], Minimum] = {}

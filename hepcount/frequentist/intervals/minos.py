@@ -12,15 +12,15 @@ from iminuit import Minuit
 from iminuit.util import Matrix, MError, MErrors, Params
 
 from hepcount._util.arrays import Array
-from hepcount._util.tables import format_level
-from hepcount.errors import FitError, InputError, WarningText
+from hepcount.errors import WarningText
+from hepcount.frequentist.intervals.contours import ContourLine
 from hepcount.frequentist.intervals.curve import ParameterProfile, Piece, PieceEnd
 from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.likelihood.likelihood import Likelihood
-from hepcount.optimize.fit import Effort
 from hepcount.optimize.minuit import Deviance, run_migrad
 
 BY_MINOS = "Minos"
+BY_GRID = "a grid of fits"
 BY_NEWTON = "profile likelihood by Newton steps"
 #: Minos agrees if it comes within this share of the error; its own precision is about 1%.
 _AGREEMENT = 0.03
@@ -28,8 +28,8 @@ _AGREEMENT = 0.03
 _ROUNDING = 1e-6
 #: With more other parameters than this, Minos is slow unless Newton steps profile them inside its cost.
 _MOST_FOR_MINUIT = 12
-#: A point of a contour may miss its level of -2 ln L by this share.
-_ON_THE_CONTOUR = 0.1
+#: Minuit's contour is computed at this many points.
+_CHECKED_POINTS = 8
 #: The user's Minuit gets a tenth of the default tolerance, which leaves the ends of Minos half a percent off.
 _TOLERANCE = 0.01
 #: The fields of an `MError`, in the order of its constructor.
@@ -132,40 +132,40 @@ def _minos_runs(curve: ParameterProfile, z: float, piece: Piece) -> Iterator[lis
             yield [unit * end for end in errors(run_migrad(cost))]
 
 
-def minuit_contour(surface: LikelihoodSurface, rows: Sequence[int], cl: float, size: int) -> Array:
-    """The contour around the best fit, as (points, 2). Each point is confirmed by a fit of its own."""
+def check_by_minuit(surface: LikelihoodSurface, rows: Sequence[int], cl: float, line: ContourLine) -> Verdict:
+    """Whether the points of Minuit's contour lie on this line. It cannot follow one that a boundary cuts."""
     names = [surface.likelihood.parameters.names[row] for row in rows]
-    for cost in _costs(surface, rows):
-        if not set(names) <= set(cost.names):
-            raise InputError(f"{names[0]!r} determines {names[1]!r}, so the two have no contour")
+    verdict = Verdict(BY_GRID)
+    for cost in () if line.at_boundary.any() else _costs(surface, rows):
         minuit = run_migrad(cost)
         minuit.strategy = 1
-        # iminuit's second algorithm is slower, but can follow a contour along a boundary.
-        for experimental in (False, True) if minuit.migrad().valid else ():
-            points = minuit.mncontour(*names, cl=cl, size=size, experimental=experimental)
-            if len(points) >= size and np.isfinite(points).all():
-                points = points * cost.units[[minuit.var2pos[name] for name in names]]
-                if _is_on_contour(surface, rows, points, contour_level(cl)):
-                    return np.asarray(points)
-    raise FitError(f"Minuit could not follow the {format_level(cl)} contour of {names[0]!r} and {names[1]!r}")
+        if not (set(names) <= set(cost.names) and minuit.migrad().valid):
+            continue
+        points = minuit.mncontour(*names, cl=cl, size=_CHECKED_POINTS)
+        if len(points) < _CHECKED_POINTS or not np.isfinite(points).all():
+            continue
+        points = points * cost.units[[minuit.var2pos[name] for name in names]]
+        gaps = _distances_to(line.points / np.ptp(line.points, axis=0), points / np.ptp(line.points, axis=0))
+        if gaps.max() < _AGREEMENT / 2:
+            return Verdict(f"{BY_GRID}, with which Minuit's contour agrees")
+        text = (
+            f"Minuit's contour of {names[0]!r} and {names[1]!r} passes through ({points[gaps.argmax(), 0]:.4g}, "
+            f"{points[gaps.argmax(), 1]:.4g}), and the one given does not; the likelihood may have a kink or another "
+            "minimum there"
+        )
+        verdict = Verdict(f"{BY_GRID}, as Minuit's contour disagrees", (WarningText("minos-disagrees", text),))
+    return verdict
+
+
+def _distances_to(line: Array, points: Array) -> Array:
+    segments, offsets = np.diff(line, axis=0), points[:, None] - line[:-1]
+    shares = np.clip((offsets * segments).sum(axis=2) / (segments**2).sum(axis=1), 0, 1)
+    return np.asarray(np.linalg.norm(offsets - shares[..., None] * segments, axis=2).min(axis=1))
 
 
 def contour_level(cl: float) -> float:
     """The chi-squared quantile for two degrees of freedom."""
     return -2 * math.log1p(-cl)
-
-
-def _is_on_contour(surface: LikelihoodSurface, rows: Sequence[int], points: Array, level: float) -> bool:
-    """Whether every point lies at the level, or below it at the edge of what is allowed."""
-    centre = surface.best.x[list(rows), 0]
-    lower, upper = np.transpose([surface.likelihood.parameters.support(row) for row in rows])
-    outwards = points + _AGREEMENT * (points - centre) + _AGREEMENT * np.sign(points - centre) * np.ptp(points, axis=0)
-    inwards = centre + (1 - _AGREEMENT) * (points - centre)
-    tested = np.clip(np.vstack([inwards, outwards]), lower, upper)
-    found = surface.at(dict(zip(rows, tested.T, strict=True)), effort=Effort.QUICK)
-    inner, outer = surface.rise(found).reshape(2, -1)
-    at_edge = ((outwards < lower) | (outwards > upper)).any(axis=1)
-    return bool(((inner < (1 + _ON_THE_CONTOUR) * level) & (at_edge | (outer > (1 - _ON_THE_CONTOUR) * level))).all())
 
 
 def _costs(surface: LikelihoodSurface, shown: Sequence[int]) -> Iterator[Deviance]:

@@ -13,11 +13,12 @@ from scipy.special import ndtri
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.options import Levels
 from hepcount._util.tables import format_level
-from hepcount.errors import WarningText
+from hepcount.errors import Advice, WarningText
+from hepcount.frequentist.intervals.contours import grid_contours
 from hepcount.frequentist.intervals.curve import ParameterProfile, Piece
 from hepcount.frequentist.intervals.formula import formula_region, value_at
-from hepcount.frequentist.intervals.minos import BY_NEWTON, Verdict, check_by_minos, contour_level, minuit_contour
-from hepcount.frequentist.intervals.records import ProfileEstimate, ProfileInterval, ProfileScan
+from hepcount.frequentist.intervals.minos import BY_NEWTON, Verdict, check_by_minos, check_by_minuit, contour_level
+from hepcount.frequentist.intervals.records import ProfileContours, ProfileEstimate, ProfileInterval, ProfileScan
 from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.frequentist.subject import describe
 from hepcount.model.formula import Expression
@@ -78,19 +79,27 @@ class Profiler:
         others = ", ".join(f"[{piece.lower:.4g}, {piece.upper:.4g}]" for piece in pieces if piece is not own)
         text = (
             f"the {format_level(cl)} region of the profile likelihood of {own.parameter!r} is in {len(pieces)} pieces: "
-            f"the interval is the one around the best fit, and it leaves out {others}; use profile.region()"
+            f"the interval is the one around the best fit, and it leaves out {others}; {Advice.REGION}"
         )
         return replace(own, warnings=(*own.warnings, WarningText("region-in-pieces", text)))
 
-    def upper_limit(self, index: int, cl: float) -> tuple[float, Warnings]:
-        """The outermost crossing; below 50% it lies under the best fit."""
-        curve, z = self._curve(index), float(ndtri(cl))
+    def limit(self, index: int, cl: float, kind: str = "upper") -> tuple[float, Warnings]:
+        """The outermost crossing above or below the best fit; at a level below 50% it lies on the other side."""
+        curve, z = self._curve(index), float(ndtri(cl)) * (1 if kind == "upper" else -1)
         if z == 0:
-            return curve.best, self.warnings_about(index)
+            return float(self.surface.values[index]), self.warnings_about(index)
         side = 1 if z > 0 else -1
         pieces = curve.region(abs(z), (side,))
         limit = pieces[-1].upper.value if z > 0 else pieces[0].lower.value
         warnings = self._warnings_at_ends(curve, abs(z), (side,), [limit])
+        # No signal at all is the natural end of a strength's range. Any other end was chosen.
+        if (
+            limit == curve.limits[z > 0]
+            and 0 < abs(limit) < math.inf
+            and index in self._likelihood.parameters.free_strengths
+        ):
+            text = f"the profile's limit is {limit:g}, where the range of {curve.name!r} ends, so it excludes nothing"
+            warnings += (WarningText("limit-at-range-end", text),)
         if len(pieces) > 1:
             text = (
                 f"the profile likelihood of {curve.name!r} has another minimum: the limit at {limit:.4g} lies beyond "
@@ -99,13 +108,14 @@ class Profiler:
             warnings += (WarningText("region-in-pieces", text),)
         return limit, warnings
 
-    def estimate(self, index: int, levels: Levels) -> ProfileEstimate:
+    def estimate(self, index: int, levels: Levels, kind: str = "upper") -> ProfileEstimate:
         curve, z, limit_z = self._curve(index), two_sided_z(levels.cl), float(ndtri(levels.limit_cl))
-        curve.ends([(z, -1), (z, 1), *([(limit_z, 1)] if limit_z > 0 else [])])  # one batch is quicker than two
-        interval, (limit, warnings) = self.interval(index, levels.cl), self.upper_limit(index, levels.limit_cl)
+        goals = [(limit_z, 1 if kind == "upper" else -1)] if limit_z > 0 else []
+        curve.ends([(z, -1), (z, 1), *goals])  # one batch is quicker than two
+        interval, (limit, warnings) = self.interval(index, levels.cl), self.limit(index, levels.limit_cl, kind)
         return ProfileEstimate(
-            best=curve.best,
-            at_boundary=curve.best in curve.limits,
+            best=float(self.surface.values[index]),
+            at_boundary=self.surface.is_at_boundary(index),
             interval=interval,
             region=self.region(index, levels.cl),
             limit=limit,
@@ -117,10 +127,14 @@ class Profiler:
         if values is None:
             pieces, reach = curve.region(_SCAN_SIGMAS), _SCAN_WIDTHS * self._likelihood.scales[index]
             ends = [end.value for piece in pieces for end in piece]
-            ends = [curve.best + math.copysign(reach, end) if math.isinf(end) else end for end in ends]
+            centre = curve.best
+            if curve.is_infinite and (finite := [end for end in ends if math.isfinite(end)]):
+                centre = min(finite, key=lambda end: abs(end - curve.best))
+                reach = _SCAN_WIDTHS * abs(centre)
+            ends = [centre + math.copysign(reach, end) if math.isinf(end) else end for end in ends]
             # Each piece gets points of its own, as it may be a small part of the whole.
             grids = [np.linspace(low, high, _SCAN_POINTS) for low, high in pairwise(ends)]
-            values = np.union1d(np.concatenate(grids), [curve.best])
+            values = np.union1d(np.concatenate(grids), [centre])
         fits = require_converged(self._likelihood, surface.at({index: values}, effort=Effort.THOROUGH), [index])
         return ProfileScan(
             values=frozen(values),
@@ -129,19 +143,29 @@ class Profiler:
             **describe(self._likelihood, curve.name),
         )
 
-    def contour(self, rows: tuple[int, int], cl: float, size: int) -> tuple[Array, Warnings]:
-        points, minima = minuit_contour(self.surface, rows, cl, size), self.surface.minima
-        places = minima.x[list(rows)][:, self.surface.rise(minima) < contour_level(cl)].T
-        margin = 0.01 * np.ptp(points, axis=0)
-        outside = places[((places < points.min(axis=0) - margin) | (places > points.max(axis=0) + margin)).any(axis=1)]
-        if not len(outside):
-            return frozen(points), self.fit_warnings
-        first, second = (self._likelihood.parameters.names[row] for row in rows)
-        text = (
-            f"the {format_level(cl)} region of {first!r} and {second!r} is in pieces: the contour is the one around "
-            f"the best fit, and another lies around ({outside[0, 0]:.4g}, {outside[0, 1]:.4g})"
+    def contours(self, rows: tuple[int, int], cl: float, size: int) -> ProfileContours:
+        surface, names = self.surface, [self._likelihood.parameters.names[row] for row in rows]
+        lines, warnings = (
+            grid_contours(surface, [self._curve(row) for row in rows], contour_level(cl), size),
+            self.fit_warnings,
         )
-        return frozen(points), (*self.fit_warnings, WarningText("region-in-pieces", text))
+        verdict = check_by_minuit(surface, rows, cl, lines[0])
+        if not all(line.is_closed for line in lines):
+            text = (
+                f"the {format_level(cl)} region of {names[0]!r} and {names[1]!r} has no end, so its contour is cut off"
+            )
+            warnings += (WarningText("infinite-end", text),)
+        return ProfileContours(
+            x=names[0],
+            y=names[1],
+            cl=cl,
+            best=(float(surface.values[rows[0]]), float(surface.values[rows[1]])),
+            lines=tuple(frozen(line.points) for line in lines),
+            at_boundary=tuple(_read_only(line.at_boundary) for line in lines),
+            method=verdict.method,
+            warnings=warnings + verdict.warnings,
+            **describe(self._likelihood, names[0], names),
+        )
 
     def _curve(self, index: int) -> ParameterProfile:
         if index not in self._curves:
@@ -192,3 +216,8 @@ class Profiler:
 def _endless_warnings(name: str, z: float, ends: list[float]) -> Warnings:
     text = f"the profile likelihood of {name!r} never rises by {z**2:.4g}, so that end is infinite"
     return (WarningText("infinite-end", text),) if any(map(math.isinf, ends)) else ()
+
+
+def _read_only(mask: Array) -> Array:
+    mask.flags.writeable = False
+    return mask

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from hepcount._util.arrays import Array
+from hepcount._util.drawable import Drawable
 from hepcount._util.options import Levels
 from hepcount._util.records import Storable, warning_notes
 from hepcount._util.tables import Cell, Number, Printable, Range, Table, format_level
@@ -58,6 +60,51 @@ class ProfileScan(Storable, Subject, Printable):
         return Table("Profile likelihood", (self._shown_name, "-2 ln(L / L_max)"), rows, notes)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ProfileContours(Drawable, Storable, Subject, Printable):
+    """The edge of the confidence region of two parameters, with all others profiled. `Profile.contours` makes it.
+
+    Attributes
+    ----------
+    x, y
+        The names of the parameters.
+    cl
+        The two-dimensional level.
+    best
+        Their best fit.
+    lines
+        Closed lines of shape (points, 2), around every island and hole. That around the best fit is the first.
+    at_boundary
+        For each line, which points lie at the edge of what is allowed, and so below the threshold.
+    method, warnings
+        How they were found and checked, and what to know about them.
+    """
+
+    x: str
+    y: str
+    cl: float
+    best: tuple[float, float]
+    lines: tuple[Array, ...]
+    at_boundary: tuple[Array, ...]
+    method: str
+    warnings: tuple[str, ...] = ()
+
+    _figure = "contours"
+
+    def _table(self) -> Table:
+        rows = [
+            (f"{i + 1}", Range(*_extent(line[:, 0])), Range(*_extent(line[:, 1])), "yes" if is_cut.any() else "no")
+            for i, (line, is_cut) in enumerate(zip(self.lines, self.at_boundary, strict=True))
+        ]
+        notes = [f"From {self.method}; asymptotic.", *self._data_notes(), *warning_notes(self.warnings)]
+        header = ("line", self._label(self.x), self._label(self.y), "cut by a boundary")
+        return Table(f"{format_level(self.cl)} contours of the profile likelihood", header, rows, notes)
+
+
+def _extent(values: Array) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
 class ProfileEstimate(NamedTuple):
     """All that a table shows of one parameter, with the warnings of these numbers alone."""
 
@@ -93,4 +140,9 @@ def best_fit_table(values: Mapping[str, float], notes: Sequence[str]) -> Table:
 
 def _cells(estimate: ProfileEstimate) -> tuple[Cell, Cell, Cell]:
     scale = (estimate.interval.upper - estimate.interval.lower) / 2
-    return Number(estimate.best, scale=scale), Range.of(estimate.interval), Number(estimate.limit, scale=scale)
+    note = "(boundary)" if estimate.at_boundary and estimate.best != 0 and math.isfinite(estimate.best) else ""
+    return (
+        Number(estimate.best, scale=scale, note=note),
+        Range.of(estimate.interval),
+        Number(estimate.limit, scale=scale),
+    )

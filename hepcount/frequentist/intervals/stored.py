@@ -47,11 +47,19 @@ class ProfileCurve:
     deviance: Array | None = None
     #: Why the scan failed, if it did.
     failure: str | None = None
+    #: Whether the best fit is at a limit, or empties a bin.
+    at_boundary: bool = False
 
     @classmethod
     def of(cls, profiler: Profiler, poi: ParameterOfInterest, found: ProfileEstimate, levels: Levels) -> ProfileCurve:
         limits = poi.lower, poi.upper
-        quoted = cls(interval=found.interval, upper_limit=found.limit, limit_cl=levels.limit_cl, limits=limits)
+        quoted = cls(
+            interval=found.interval,
+            upper_limit=found.limit,
+            limit_cl=levels.limit_cl,
+            limits=limits,
+            at_boundary=found.at_boundary,
+        )
         try:
             scan = profiler.scan(poi.index, None)
         except FitError as error:
@@ -66,7 +74,9 @@ class ProfileCurve:
             check_table(*self.scan())
 
     def estimate(self, best: float, warnings: tuple[str, ...]) -> ProfileEstimate:
-        return ProfileEstimate(best, best in self.limits, self.interval, (self.interval,), self.upper_limit, warnings)
+        return ProfileEstimate(
+            best, self.at_boundary or best in self.limits, self.interval, (self.interval,), self.upper_limit, warnings
+        )
 
     def scan(self) -> tuple[Array, Array]:
         if self.failure is not None:
@@ -193,6 +203,23 @@ class StoredProfile(Storable, Subject, Printable):
             raise InputError(f"a stored profile gives upper limits at levels above one half, not {cl:g}")
         return _reached(float(curve.pieces(ndtri(cl) ** 2)[-1, 1]), curve.interval.upper, cl)
 
+    def lower_limit(self, cl: float = 0.95, *, parameter: str | None = None) -> float:
+        """The one-sided limit from below, interpolated in the stored scan.
+
+        Parameters
+        ----------
+        cl, parameter
+            As for `upper_limit`.
+
+        Returns
+        -------
+        float
+        """
+        curve = self.curves[self._name(parameter)]
+        if check_cl(cl) <= 0.5:
+            raise InputError(f"a stored profile gives lower limits at levels above one half, not {cl:g}")
+        return _reached(float(curve.pieces(ndtri(cl) ** 2)[0, 0]), curve.interval.lower, cl)
+
     def scan(self, values: ArrayLike | None = None, *, parameter: str | None = None) -> ProfileScan:
         """The stored curve.
 
@@ -243,7 +270,7 @@ def store_profile(profiler: Profiler, pois: Sequence[ParameterOfInterest], level
     """Without the fields that describe the data, which the caller adds."""
     estimates = [profiler.estimate(poi.index, levels) for poi in pois]
     warnings = [warning for one in estimates for warning in one.warnings] if pois else profiler.fit_warnings
-    names, best = profiler.surface.likelihood.parameters.names, profiler.surface.best.x[:, 0]
+    names, best = profiler.surface.likelihood.parameters.names, profiler.surface.values
     return StoredProfile(
         values=dict(zip(names, best.tolist(), strict=True)),
         curves={

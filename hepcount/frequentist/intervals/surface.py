@@ -15,12 +15,15 @@ from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.crossing import Crossing, find_sure_crossing
 from hepcount.optimize.fit import Effort, fit
 from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
+from hepcount.optimize.scans import inner_values
 from hepcount.optimize.search import local_minima
 
 #: A unit vector that others reproduce to this precision adds nothing to them.
 _DEPENDENT = 1e-6
 #: A step of this many widths raises -ln L by about 1e-3, unless the profile is flat.
 _PROBE, _FLAT = 0.05, 1e-9
+#: A bin whose processes cancel to fewer events than this rests on the rule of negative yields.
+_EMPTY = 1e-6
 #: A calculation starts again this often at most, each time from a better fit that it has found.
 _MOST_RESTARTS = 5
 
@@ -55,6 +58,30 @@ class LikelihoodSurface:
             return self.best
         found = local_minima(self.likelihood, self.likelihood.data, self.best.x, self.hold) if self.hold else None
         return self._checked(self.fits.minima if found is None else found)
+
+    @cached_property
+    def values(self) -> Array:
+        """The best fit (P,) as a user sees it: infinite for a parameter that the fit has followed that far."""
+        values = self.best.x[:, 0].copy()
+        for row in self.likelihood.structure.nonlinear_rows.tolist():
+            if np.isfinite(inner_values(self.likelihood, self.best.x, row)[0]):
+                lower, upper = self.likelihood.parameters.support(row)
+                values[row] = (
+                    upper if np.isfinite(lower) else lower if np.isfinite(upper) else np.copysign(np.inf, values[row])
+                )
+        return np.asarray(values)
+
+    def is_at_boundary(self, index: int) -> bool:
+        """Whether this parameter's best fit is at a limit, or empties a bin that the parameter acts on."""
+        structure, yields = self.likelihood.structure, self.likelihood.yields
+        if self.values[index] in self.likelihood.parameters.support(index):
+            return True
+        bins = structure.bins_of(structure.cells_moved_by([index]) & structure.is_signed)
+        if not len(bins := bins[structure.can_be_negative[bins]]):
+            return False
+        at = yields.expand(self.best.x)
+        sizes = structure.sum_by_bin(np.abs(at.cells))[bins]
+        return bool(((yields.unshaped_total(at)[bins] < _EMPTY) & (sizes > _EMPTY)).any())
 
     def rise(self, found: Minimum) -> Array:
         """-2 ln(L / L_max) of these fits."""

@@ -1,4 +1,7 @@
-"""CLs by toys, after the LHC recipe: nuisance parameters at their conditional fit, measurements fluctuated."""
+"""CLs by toys, after the LHC recipe: nuisance parameters at their conditional fit, measurements fluctuated.
+
+Tested values and limits are distances along the `SignalAxis`.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,9 @@ from scipy.special import ndtr
 
 from hepcount._util.arrays import Array
 from hepcount._util.options import ToyOptions
-from hepcount.errors import FitError, InputError, WarningText
+from hepcount.errors import Advice, FitError, InputError, WarningText
 from hepcount.frequentist import asymptotics
-from hepcount.frequentist.hypotheses import STAGES, Hypotheses
+from hepcount.frequentist.hypotheses import STAGES, Hypotheses, SignalAxis
 from hepcount.frequentist.toys.inversion import MAX_ROUNDS, fitted_end, is_clear, last_allowed
 from hepcount.frequentist.toys.runs import Key, ToyRun, failure_warnings, start_run
 from hepcount.frequentist.toys.statistics import Ensemble, Statistic, Tally, run_ensembles
@@ -30,7 +33,7 @@ _FARTHEST = 1e3
 #: Toys that the signal's tail needs at the -2 sigma end of the band.
 _FEWEST_IN_TAIL = 3
 #: Keys of tallies are (lattice, step, stage, hypothesis).
-_BACKGROUND, _SIGNAL = 0, 1
+_BACKGROUND, _SIGNAL, _INJECTED = 0, 1, 2
 _MEDIAN = 2
 
 
@@ -68,14 +71,25 @@ class ToyCurves(NamedTuple):
     errors: Array
 
 
-def run_test(hypotheses: Hypotheses, mu: float, stage: str, options: ToyOptions) -> ToyRun[Tally]:
-    point, likelihood = (LatticeUse.OBSERVED, 0), hypotheses.likelihood
-    ensembles = _ensembles(hypotheses, point, mu, "post-fit") | _ensembles(hypotheses, point, mu, stage)
-    run: ToyRun[Tally] = start_run(likelihood, options.seed, "cls", hypotheses.poi.name, mu, stage)
-    return run_ensembles(run, likelihood, ensembles, options)
+def run_test(
+    hypotheses: Hypotheses, mu: float, stage: str, options: ToyOptions, injected: float = 0.0
+) -> ToyRun[Tally]:
+    point = (LatticeUse.OBSERVED, 0)
+    ensembles = _ensembles(hypotheses, point, mu, "post-fit", 0.0) | _ensembles(hypotheses, point, mu, stage, injected)
+    run = _new_run(hypotheses, options, injected, "cls", hypotheses.poi.name, mu, stage)
+    return run_ensembles(run, hypotheses.likelihood, ensembles, options)
 
 
-def run_limit(hypotheses: Hypotheses, cl: float, stage: str, asymptotic: Array, options: ToyOptions) -> ToyRun[Tally]:
+def _new_run(hypotheses: Hypotheses, options: ToyOptions, injected: float, *settings: str | float) -> ToyRun[Tally]:
+    """Settings at their defaults are left out, so that stored runs without them still merge."""
+    if injected or hypotheses.axis.side < 0:
+        settings += (injected, hypotheses.axis.side)
+    return start_run(hypotheses.likelihood, options.seed, *settings)
+
+
+def run_limit(
+    hypotheses: Hypotheses, cl: float, stage: str, asymptotic: Array, options: ToyOptions, injected: float = 0.0
+) -> ToyRun[Tally]:
     """Starts around the `asymptotic` limits, and adds points until every curve's crossing is enclosed."""
     if cl <= 0.5:
         raise InputError(f"a toy limit needs cl above 0.5, not {cl:g}: q-tilde is zero for every excess, so CLs jumps")
@@ -83,20 +97,29 @@ def run_limit(hypotheses: Hypotheses, cl: float, stage: str, asymptotic: Array, 
         raise FitError("the signal can vanish within its uncertainties, so there is no finite limit for toys to find")
     highest = asymptotic[np.isfinite(asymptotic)].max()
     observed, *expected = np.minimum(asymptotic, highest).tolist()
-    end, likelihood = min(_FARTHEST * highest, hypotheses.poi.upper), hypotheses.likelihood
-    spacing = max(_OBSERVED_SPACING * (observed - hypotheses.estimate), _LEAST_SPACING * expected[0])
+    end, likelihood = min(_FARTHEST * highest, hypotheses.farthest), hypotheses.likelihood
+    spacing = max(
+        _OBSERVED_SPACING * (observed - float(hypotheses.axis.distance(hypotheses.estimate))),
+        _LEAST_SPACING * expected[0],
+    )
     band = _LimitLattice(expected[_MEDIAN], _BAND_RATIO, end)
     lattices = {LatticeUse.BAND: band, LatticeUse.OBSERVED: _LimitLattice(observed, 1 + spacing / observed, end)}
     wanted = {
         LatticeUse.BAND: set(range(math.floor(band.step_at(expected[0])), math.ceil(band.step_at(expected[-1])) + 1)),
         LatticeUse.OBSERVED: {-1, 0, min(1, lattices[LatticeUse.OBSERVED].last_step)},
     }
-    run: ToyRun[Tally] = start_run(likelihood, options.seed, "cls_limit", hypotheses.poi.name, cl, stage)
+    run = _new_run(hypotheses, options, injected, "cls_limit", hypotheses.poi.name, cl, stage)
     for attempt in range(MAX_ROUNDS):
         ensembles: dict[Key, Ensemble] = {}
         for use, lattice in lattices.items():
             for step in sorted(wanted[use]):
-                ensembles |= _ensembles(hypotheses, (use, step), lattice.mu(step), _stage_for(use, stage))
+                ensembles |= _ensembles(
+                    hypotheses,
+                    (use, step),
+                    lattice.mu(step),
+                    _stage_for(use, stage),
+                    injected if use == LatticeUse.BAND else 0.0,
+                )
         run, stride = run_ensembles(run, likelihood, ensembles, options), 2 ** max(attempt - 1, 0)
         for use, lattice in lattices.items():
             found = curves(run, use, stage)
@@ -116,7 +139,7 @@ def curves(run: ToyRun[Tally], use: LatticeUse, stage: str) -> ToyCurves:
     values, errors = np.transpose([cls_values(*pair) for pair in pairs], (1, 2, 0))
     if use == LatticeUse.OBSERVED:
         require_known(values[0])
-    return ToyCurves(steps, np.array([signal.mu for signal, _ in pairs]), values, errors)
+    return ToyCurves(steps, np.array([signal.mu for signal, *_ in pairs]), values, errors)
 
 
 def limits_of(near: ToyCurves, band: ToyCurves, cl: float, upper: float) -> tuple[Array, Array]:
@@ -129,18 +152,20 @@ def limits_of(near: ToyCurves, band: ToyCurves, cl: float, upper: float) -> tupl
     return np.append(limits[0], in_order(limits[1:])), errors
 
 
-def tallies_at(run: ToyRun[Tally], point: tuple[int, int], stage: str) -> tuple[Tally, Tally]:
-    """Those with the signal, and of the background alone."""
-    return run.tallies[*point, STAGES.index(stage), _SIGNAL], run.tallies[*point, STAGES.index(stage), _BACKGROUND]
+def tallies_at(run: ToyRun[Tally], point: tuple[int, int], stage: str) -> tuple[Tally, Tally, Tally]:
+    """Those with the tested signal, of the background alone, and of the truth that the band is expected for."""
+    key = (*point, STAGES.index(stage))
+    background = run.tallies[*key, _BACKGROUND]
+    return run.tallies[*key, _SIGNAL], background, run.tallies.get((*key, _INJECTED), background)
 
 
-def cls_values(signal: Tally, background: Tally) -> tuple[Array, Array]:
+def cls_values(signal: Tally, background: Tally, true: Tally) -> tuple[Array, Array]:
     """The observed and the five expected CLs, with their errors."""
     levels = ndtr(asymptotics.BAND)
-    spread = background.share(levels * background.fitted)[1]
-    # The last cell that still leaves a given share of the background's toys at or above it.
+    spread = true.share(levels * true.fitted)[1]
+    # The last cell that still leaves a given share of the true hypothesis' toys at or above it.
     cells, fewer, more = (
-        np.searchsorted(-background.tail, -np.clip(share * background.fitted, 1, background.fitted), side="right") - 1
+        np.searchsorted(-true.tail, -np.clip(share * true.fitted, 1, true.fitted), side="right") - 1
         for share in (levels, levels - spread, levels + spread)
     )
     (sb, sb_error), (b, b_error) = (one.share(np.append(one.reached, one.tail[cells])) for one in (signal, background))
@@ -161,7 +186,7 @@ def require_known(observed: Array) -> None:
     if np.isnan(observed).any():
         raise FitError(
             "no background-only toy has a deficit as large as the data's, so CLs is 0/0; run more toys, or "
-            "use method='asymptotic'"
+            f"{Advice.NO_TOYS}"
         )
 
 
@@ -173,14 +198,15 @@ def limit_warnings(run: ToyRun[Tally], cl: float, stage: str) -> tuple[str, ...]
     return warnings
 
 
-def unreached_warnings(limits: Array, name: str, upper: float) -> tuple[WarningText, ...]:
+def unreached_warnings(limits: Array, name: str, upper: float, axis: SignalAxis) -> tuple[WarningText, ...]:
     """For CLs limits of any method that lie at the end of the parameter's range."""
     if limits.max() < upper:
         return ()
     if math.isinf(upper):
         text = "the signal can vanish within its uncertainties, so some of the limits are infinite"
         return (WarningText("infinite-end", text),)
-    text = f"some of the limits are {upper:g}, where the range of {name!r} ends, so they exclude nothing; widen it"
+    end = axis.distance(upper)
+    text = f"some of the limits are {end:g}, where the range of {name!r} ends, so they exclude nothing; widen it"
     return (WarningText("limit-at-range-end", text),)
 
 
@@ -207,13 +233,20 @@ def _wider_steps(found: ToyCurves, alpha: float, stride: int, last_step: int) ->
             yield step
 
 
-def _ensembles(hypotheses: Hypotheses, point: tuple[int, int], mu: float, stage: str) -> dict[Key, Ensemble]:
-    poi, null = hypotheses.poi, hypotheses.truth(0.0, stage)
-    observed = float(asymptotics.q_tilde(poi, hypotheses.at(mu), hypotheses.best)[0])
+def _ensembles(
+    hypotheses: Hypotheses, point: tuple[int, int], mu: float, stage: str, injected: float
+) -> dict[Key, Ensemble]:
+    poi, axis, value = hypotheses.poi, hypotheses.axis, float(hypotheses.axis.value(mu))
+    truths = {_BACKGROUND: hypotheses.truth(axis.null, stage), _SIGNAL: hypotheses.truth(value, stage)}
+    if injected:
+        truths[_INJECTED] = hypotheses.with_signal(float(axis.value(injected)), stage)
+    observed = float(asymptotics.q_tilde(poi, hypotheses.at(value), hypotheses.best, axis.side)[0])
     # The histogram reaches seven standard deviations beyond the median of the background's toys, and then some.
-    typical = min(float(asymptotics.asimov_q(poi, null, np.array([mu]))[0]), 1e12)
+    typical = min(float(asymptotics.asimov_q(poi, truths[_BACKGROUND], np.array([value]), side=axis.side)[0]), 1e12)
     top = typical + 14 * math.sqrt(typical) + min(3 * typical, 30) + 1e-9
     return {
-        (*map(int, point), STAGES.index(stage), hypothesis): Ensemble(Statistic.LIMIT, truth, observed, poi, mu, top)
-        for hypothesis, truth in ((_BACKGROUND, null), (_SIGNAL, hypotheses.truth(mu, stage)))
+        (*map(int, point), STAGES.index(stage), hypothesis): Ensemble(
+            Statistic.LIMIT, truth, observed, poi, mu, top, axis
+        )
+        for hypothesis, truth in truths.items()
     }

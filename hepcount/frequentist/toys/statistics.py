@@ -14,12 +14,13 @@ from hepcount._util.arrays import Array, unwrap
 from hepcount._util.options import ToyOptions
 from hepcount._util.parallel import run_tasks
 from hepcount.errors import FitError
-from hepcount.frequentist.hypotheses import direction_of
+from hepcount.frequentist.hypotheses import SignalAxis, direction_of
 from hepcount.frequentist.toys.runs import Key, ToyRun
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.likelihood.toys import ToyBatch, toy_batches
 from hepcount.optimize.fit import fit
+from hepcount.optimize.scans import yield_paths
 
 #: Statistics this close count as equal, as those of equal counts must.
 TIE = 1e-5
@@ -54,6 +55,10 @@ class Ensemble(NamedTuple):
     mu: float = 0.0
     #: The end of the statistic's histogram, or zero for none.
     top: float = 0.0
+    #: `mu` is a distance along this.
+    axis: SignalAxis = SignalAxis()
+    #: The rows of further parameters that are tested at zero jointly.
+    others: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,30 +110,52 @@ def run_ensembles(
     return run.added(zip(keys, run_tasks(tasks, options.executor, "toys", shared=[likelihood]), strict=True))
 
 
+def sampled_statistics(likelihood: Likelihood, ensemble: Ensemble, options: ToyOptions) -> Array:
+    """The statistic of each of `options.toys` toys that could be fitted, for when a tally is too coarse."""
+    batches = toy_batches(likelihood, ensemble.truth, options.toys, (options.seed,))
+    tasks = [partial(_statistics, ensemble, batch) for batch in batches]
+    return np.concatenate(list(run_tasks(tasks, options.executor, "toys", shared=[likelihood])))
+
+
 def toy_statistics(likelihood: Likelihood, data: Data, ensemble: Ensemble) -> tuple[Array, Array]:
     """The statistic of each data set, and whether its fits converged."""
     start, poi, statistic = np.repeat(ensemble.truth[:, None], data.size, axis=1), ensemble.poi, ensemble.statistic
     if poi is None:
         best = fit(likelihood, data, start=start, tolerance=_FIT_TOLERANCE)
         return 2 * best.value, best.converged
-    conditional = fit(likelihood, data, fix={poi.index: ensemble.mu}, start=start, tolerance=_FIT_TOLERANCE)
+    axis, mu = ensemble.axis, float(ensemble.axis.value(ensemble.mu))
+    conditional = fit(
+        likelihood,
+        data,
+        fix={poi.index: mu, **dict.fromkeys(ensemble.others, 0.0)},
+        start=start,
+        tolerance=_FIT_TOLERANCE,
+    )
     rise, converged, is_possible = np.zeros(data.size), conditional.converged.copy(), np.isfinite(conditional.value)
-    # With linear yields, the slope tells on which side the best fit lies. If that gives zero, it need not be found.
-    zero_side = {Statistic.LIMIT: 1, Statistic.DEFICIT: 1, Statistic.EXCESS: -1}.get(statistic, 0)
+    # With linear yields and a signal of one shape, the slope tells on which side the best fit lies. If that side
+    # gives zero, the best fit need not be found.
+    zero_side = {Statistic.LIMIT: axis.side, Statistic.DEFICIT: 1, Statistic.EXCESS: -1}.get(statistic, 0)
     is_settled = poi.is_linear and (statistic == Statistic.LIMIT or likelihood.signal_fractions is None)
+    is_settled &= not any(path.has_rivals for path in yield_paths(likelihood).values())
     if len(rest := np.flatnonzero(~(is_settled & is_possible & (zero_side * conditional.slope[poi.index] < 0)))):
         # Starting from the conditional fit, the free one can only be better.
         best = fit(likelihood, data.take(rest), start=conditional.x[:, rest], tolerance=_FIT_TOLERANCE)
-        sides = np.sign(best.x[poi.index] - ensemble.mu) if statistic == Statistic.LIMIT else direction_of(poi, best.x)
+        sides = (
+            np.sign(best.x[poi.index] - mu) if statistic == Statistic.LIMIT else direction_of(poi, best.x, axis.null)
+        )
         with np.errstate(invalid="ignore"):
             rise[rest] = np.where(zero_side * sides > 0, 0.0, 2 * np.maximum(conditional.value[rest] - best.value, 0))
         converged[rest] &= best.converged
     return rise, converged & ~np.isnan(rise)
 
 
-def _tally(ensemble: Ensemble, batch: ToyBatch) -> Tally:
+def _statistics(ensemble: Ensemble, batch: ToyBatch) -> Array:
     values, converged = toy_statistics(batch.likelihood, batch.generate()[0], ensemble)
-    values, histogram = values[converged], np.zeros(0, dtype=int)
+    return np.asarray(values[converged])
+
+
+def _tally(ensemble: Ensemble, batch: ToyBatch) -> Tally:
+    values, histogram = _statistics(ensemble, batch), np.zeros(0, dtype=int)
     if ensemble.top:
         histogram = np.bincount(np.minimum(np.sqrt(values / ensemble.top) * _CELLS, _CELLS - 1).astype(int))
     reached = int(np.count_nonzero(values >= ensemble.threshold - TIE))
