@@ -46,7 +46,7 @@ def load(
     limits: str | None = None,
     blind: Patterns | bool = False,
 ) -> Fitter:
-    """A `Fitter` from an analysis file (TOML), a pyhf workspace, a Combine datacard or a table of yields (CSV).
+    """A `Fitter` from an analysis file (TOML), a pyhf workspace, a Combine datacard, HistFactory XML or a CSV table.
 
     The format is told from the content, and gzip is unpacked. Histogram files are looked for relative to `path`.
     Only local files are read, and nothing in them is run. A workspace's or a datacard's signal strength is called "mu".
@@ -58,7 +58,7 @@ def load(
         name get their folders' names too. A mapping of prefixes to files chooses the prefixes. A pyhf workspace may
         also be a dict.
     measurement
-        For a workspace, the name of its measurement. By default the first, with a warning if there are more.
+        For a workspace or XML, the name of its measurement. By default the first, with a warning if there are more.
     patch
         For a workspace, a JSON Patch file or a patch set, or a list of those to apply in turn.
         A patch set's digest must be that of the workspace.
@@ -69,7 +69,7 @@ def load(
     keywords
         For a datacard, the value of each other ``$WORD``, as in ``{"ERA": "2018"}``.
     limits
-        "file" applies the range that a workspace or a datacard gives the parameter of interest.
+        "file" applies the range that the file gives the parameter of interest, and for XML all of ROOT's ranges.
         By default it runs from zero up. "combine" also stops a datacard's pulls at 4 and 7, as Combine does.
     blind
         Patterns of channels, or True for all that have a signal. Their counts are dropped as the file is read, so

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hepcount._util.arrays import Array
+from hepcount._util.checks import check_choice, suggest
 from hepcount.errors import InputError, warn
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Free, with_parameter
@@ -26,6 +27,18 @@ class FileModel(NamedTuple):
     lowest_strength: float = 0.0
     #: What a workspace calls the strength that is "mu" in the model.
     strength_name: str = ""
+
+
+def choose_measurement(names: Collection[str], wanted: str | None) -> str:
+    if wanted is not None:
+        return check_choice(wanted, names, "measurement")
+    first = next(iter(names))
+    if len(names) > 1:
+        warn(
+            "several-measurements",
+            f"the file has several measurements, and the first, {first!r}, is used; {suggest('', names)}",
+        )
+    return first
 
 
 def strength_of_file(stated: Parameter, has_file_limits: bool) -> Free | None:

@@ -23,6 +23,7 @@ from hepcount.io.combine.syntax import parse_cards
 from hepcount.io.combine.templates import CardTemplates, keyword_values
 from hepcount.io.conventions import FileModel, parameter_name, warn_of_look_alikes
 from hepcount.io.foreign import refuse_foreign
+from hepcount.io.histfactory.reader import read_histfactory
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
 from hepcount.io.pyhf.patches import SignalPoint, apply_patches, read_patches, with_signal_patch
@@ -45,6 +46,7 @@ ModelSource: TypeAlias = FilePath | Mapping[str, Any]
 ModelFiles: TypeAlias = ModelSource | Sequence[ModelSource]
 
 _JSON_START = re.compile(r"\s*+(\{|\[\s*+[\[\]{]\s*+[^\w\s])")
+_XML_START = re.compile(r"\s*+<[!?A-Za-z]")
 _CARD_LINE = re.compile(r"^[^\S\n]*+([ijk]max|shapes|bin|observation|process|rate)[^\S\n]++[^=\s]", re.I | re.M)
 _TOML_LINE = re.compile(r"^[^\S\n]*+(\[\[?[^\S\n]*+\w|\w++[^\S\n]*+=)", re.M)
 _TOML_CHANNEL = re.compile(r"^[^\S\n]*+(\[\[?[^\S\n]*+channel|channel[^\S\n]*+=)", re.I | re.M)
@@ -129,6 +131,13 @@ def _read_workspace(given: _Reading) -> FileModel:
     return read_workspace(document, options.measurement, options.hidden, has_file_limits=bool(options.limits))
 
 
+def _read_xml(given: _Reading) -> FileModel:
+    options = given.options
+    return read_histfactory(
+        given.text, given.files, options.measurement, options.hidden, has_file_limits=bool(options.limits)
+    )
+
+
 def _read_datacard(given: _Reading) -> FileModel:
     assert given.card is not None
     options = given.options
@@ -148,6 +157,13 @@ _DATACARD = _Format(
 )
 #: The first that recognises a file reads it. The content decides; the ending only settles what that leaves open.
 _FORMATS = (
+    _Format(
+        "HistFactory XML",
+        "HistFactory XML",
+        lambda text, suffix: suffix == ".xml" or _XML_START.match(text),
+        _read_xml,
+        ("measurement",),
+    ),
     _WORKSPACE,
     _Format(
         "a table of yields",
@@ -160,7 +176,7 @@ _FORMATS = (
         "an analysis file",
         "analysis files",
         lambda text, suffix: suffix == ".toml" or _TOML_LINE.search(text),
-        lambda given: FileModel(read_analysis(given.text, given.files)),
+        lambda given: FileModel(read_analysis(given.text, given.files, given.options.hidden)),
     ),
 )
 
@@ -303,8 +319,6 @@ def _open(given: object) -> _ModelFile:
     path = as_path(given, "path")
     with located(path):
         text, suffix = read_text(path), Path(path.name.lower().removesuffix(".gz")).suffix
-        if text.lstrip().startswith("<"):
-            raise InputError("this is XML or a web page; a HistFactory XML model can be converted with `pyhf xml2json`")
         found = next((one for one in _FORMATS if one.recognises(text, suffix)), None)
         if found is None and suffix != ".json":
             refuse_foreign(text)

@@ -54,6 +54,13 @@ def check_file(path: Path) -> int:
     return status.st_size
 
 
+def is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # a name that is too long, or a folder that is closed to us
+        return False
+
+
 def check_size(size: int, what: str = "the file") -> None:
     if size > MAX_FILE_BYTES:
         raise InputError(f"{what} has {size / 2**20:,.0f} MB, and hepcount stops at {MAX_FILE_BYTES // 2**20} MB")

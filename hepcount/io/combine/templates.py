@@ -19,6 +19,7 @@ from hepcount.histograms.binned import Binned, check_bin_count, read_padded, upr
 from hepcount.io.combine.card import LARGEST, Card, CardLine
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
+from hepcount.io.text import is_file
 
 DATA = "data_obs"
 #: The keywords that the card's own columns and lines fill.
@@ -197,15 +198,15 @@ class CardTemplates:
     def _find(self, line: CardLine, file: str) -> str:
         """The file in the working directory, as Combine seeks it first, or else relative to the card."""
         folder, written = self._files.folder, PureWindowsPath(file)  # which takes either slash
-        if _is_file(Path(file)):
-            if _is_file(folder / file):
+        if is_file(Path(file)):
+            if is_file(folder / file):
                 if (folder / file).samefile(file):
                     return file
                 text = f"{file!r} is read from the working directory, as in Combine, and not from beside the card"
                 self._card.remarks.append(WarningText("two-template-files", line.says(text)))
             return str(Path(file).absolute())
         for start in range(1, len(written.parts) if written.root else 0):
-            if _is_file(folder / (tail := "/".join(written.parts[start:]))):
+            if is_file(folder / (tail := "/".join(written.parts[start:]))):
                 text = f"there is no file {file!r}, so {tail!r} beside the card is read in its place"
                 self._card.remarks.append(WarningText("moved-template-file", line.says(text)))
                 return tail
@@ -218,21 +219,14 @@ def _finite(line: CardLine, name: str, values: Array) -> Array:
     return values
 
 
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # a name that is too long, or a folder that is closed to us
-        return False
-
-
-class Serialised(NamedTuple):
+class CutHistogram(NamedTuple):
     #: Histograms in which these bytes are equal have the same bins.
     axis: bytes
     #: Without the flow bins.
     values: Array
 
 
-def cut_histogram(class_name: str, data: bytes) -> Serialised | None:
+def cut_histogram(class_name: str, data: bytes) -> CutHistogram | None:
     """The contents and the axis of a TH1, cut out of its bytes. None for any other layout, which is left to uproot.
 
     uproot builds some thirty objects for each histogram, which would be nine tenths of the time that a card with
@@ -258,7 +252,7 @@ def cut_histogram(class_name: str, data: bytes) -> Serialised | None:
         return None
     if end_of_base - rest > _LONGEST_REST:
         return None
-    return Serialised(axis, values[1:-1].astype(float))
+    return CutHistogram(axis, values[1:-1].astype(float))
 
 
 def _end_of_part(data: bytes, start: int) -> int:

@@ -14,10 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
-from hepcount._util.checks import check_choice, suggest
+from hepcount._util.checks import suggest
 from hepcount.errors import InputError, WarningText, warn
 from hepcount.histograms.binned import Binned
-from hepcount.io.conventions import FileModel, mark_asimov, parameter_name, process_name, strength_of_file
+from hepcount.io.conventions import (
+    FileModel,
+    choose_measurement,
+    mark_asimov,
+    parameter_name,
+    process_name,
+    strength_of_file,
+)
 from hepcount.io.node import Node, located
 from hepcount.io.pyhf.parameters import DEFAULT_BOUNDS, MODIFIER_TYPES, PER_BIN, SETTINGS, make_parameters
 from hepcount.model.channel import Channel
@@ -165,12 +172,7 @@ def _read_measurement(
 ) -> tuple[Node, dict[str, _Settings]]:
     """The name of the parameter of interest, and the settings of each parameter."""
     measurements = _by_name(node, "measurement", "config")
-    name = next(iter(measurements)) if wanted is None else check_choice(wanted, measurements, "measurement")
-    if wanted is None and len(measurements) > 1:
-        warn(
-            "several-measurements",
-            f"the workspace has several measurements, and the first, {name!r}, is used; {suggest('', measurements)}",
-        )
+    name = choose_measurement(measurements, wanted)
     config = measurements[name]["config"].table(("poi", "parameters"))
     settings: dict[str, _Settings] = {}
     for entry in config["parameters"].entries("parameter"):
