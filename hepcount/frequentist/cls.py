@@ -38,7 +38,7 @@ _Tails = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class TableLimit(NamedTuple):
-    """The CLs upper limit for the table of a fit, with its post-fit median."""
+    """The CLs limit for the table of a fit, with its post-fit median."""
 
     observed: float
     median: float
@@ -119,32 +119,37 @@ def cls_limit(
         injected=injected if true else None,
         method=description,
         warnings=warnings + cls_runs.unreached_warnings(limits, poi.name, end, axis),
-        _scan=partial(_scan, tails, min(_SCAN_MARGIN * reach, end), limits),
+        _scan=partial(scan_of_tails, tails, min(_SCAN_MARGIN * reach, end), limits),
         **hypotheses.description,
     )
     return in_parameter(found, axis)
 
 
-def table_limit(hypotheses: Hypotheses, cl: float) -> TableLimit | None:
-    """The observed and median upper limits of `cls_limit`, for a fraction of its cost, and exact for a lone bin.
+def table_limit(hypotheses: Hypotheses, cl: float, kind: str = "upper") -> TableLimit | None:
+    """The observed and median limits of `cls_limit`, for a fraction of its cost, and exact for a lone bin.
 
-    None where CLs means nothing: for a parameter that is no signal strength, or whose zero is not allowed.
+    None where CLs means nothing: for a parameter that is no signal strength, or on a side without a signal.
     """
-    poi = hypotheses.poi
-    is_strength = poi.index in hypotheses.likelihood.parameters.free_strengths and poi.lower <= 0 < poi.upper
-    if not is_strength or cl <= 0.5 or hypotheses.null or not hypotheses.is_allowed(0.0):
+    poi, null = hypotheses.poi, hypotheses.null
+    if null:
+        has_side = kind == "lower"
+    else:
+        has_side = poi.lower <= 0 < poi.upper if kind == "upper" else poi.lower < 0 <= poi.upper
+    is_strength = poi.index in hypotheses.likelihood.parameters.free_strengths
+    if not (is_strength and has_side and cl > 0.5 and hypotheses.is_allowed(null)):
         return None
-    hypotheses = hypotheses.from_zero
+    hypotheses = hypotheses.from_zero if kind == "upper" else hypotheses.downwards
     if (lone_bin := hypotheses.lone_bin) is not None:
         limits, warnings = np.minimum(summed_limits(lone_bin, cl)[[0, 3]], poi.upper), hypotheses.warnings_at()
     else:
         found, warnings = _settled(hypotheses, partial(asymptotics.observed_and_median_limits, hypotheses, cl))
         limits = found.value
-        warnings = _asymptotic_warnings(hypotheses, float(limits[1])) + warnings
+        warnings = _asymptotic_warnings(hypotheses, float(hypotheses.axis.value(limits[1]))) + warnings
         warnings += _allowed_again_warnings(hypotheses, float(limits[0]), cl)
-    warnings += cls_runs.unreached_warnings(limits, poi.name, poi.upper, hypotheses.axis)
+    warnings += cls_runs.unreached_warnings(limits, poi.name, hypotheses.farthest, hypotheses.axis)
     method = "asymptotic" if lone_bin is None else "exact sum"
-    return TableLimit(float(limits[0]), float(limits[1]), method, lone_bin is not None, warnings)
+    observed, median = hypotheses.axis.distance(limits).tolist()
+    return TableLimit(observed, median, method, lone_bin is not None, warnings)
 
 
 def _checked(hypotheses: Hypotheses, method: str, stage: str, kind: str = "upper") -> Hypotheses:
@@ -240,7 +245,7 @@ def _allowed_again_warnings(hypotheses: Hypotheses, limit: float, cl: float) -> 
     return (WarningText("region-in-pieces", text),)
 
 
-def _scan(tails: _Tails, reach: float, limits: Array) -> CLsScan:
+def scan_of_tails(tails: _Tails, reach: float, limits: Array) -> CLsScan:
     mu = np.union1d(np.linspace(0, reach, _SCAN_POINTS + 1)[1:], limits[limits <= reach])
     log_sb, log_b, expected = tails(mu)
     return CLsScan(

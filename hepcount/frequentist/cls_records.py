@@ -21,6 +21,8 @@ from hepcount.frequentist.toys.records import ToyRecord, toy_fields
 from hepcount.frequentist.toys.runs import ToyRun, failure_warnings
 from hepcount.frequentist.toys.statistics import Tally
 
+#: Marks the model's hash in a run whose toys draw the nuisance parameters from their priors.
+PRIOR_TOYS = "predictive:"
 BAND_LABELS = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 #: The band's toys extend the observed curve beyond this share of the values that were tested for it.
 _APART = 0.1
@@ -225,7 +227,8 @@ def _scan_in_parameter(scan: Callable[[], CLsScan], axis: SignalAxis) -> CLsScan
 
 
 def _method(run: ToyRun[Tally]) -> str:
-    return f"{run.fitted:,} toys of the q-tilde statistic, with Monte Carlo errors"
+    kind = "prior-predictive toys" if run.model.startswith(PRIOR_TOYS) else "toys"
+    return f"{run.fitted:,} {kind} of the q-tilde statistic, with Monte Carlo errors"
 
 
 def _scan_of_toys(near: ToyCurves, band: ToyCurves, stage: str) -> CLsScan:
