@@ -24,7 +24,9 @@ from hepcount.frequentist.cls import METHODS, cls_limit, cls_test
 from hepcount.frequentist.cls_records import CLs, CLsLimit
 from hepcount.frequentist.feldman_cousins import FeldmanCousins, feldman_cousins
 from hepcount.frequentist.hypotheses import STAGES, Hypotheses
+from hepcount.frequentist.joint_significance import joint_significance
 from hepcount.frequentist.profile import Profile
+from hepcount.frequentist.reach import Reach, reach
 from hepcount.frequentist.significance import PREDICTIVE, Significance, significance, with_reachable_signal
 from hepcount.likelihood.compiler import compile_likelihood
 from hepcount.likelihood.interest import parameters_of_interest, tested_parameter
@@ -35,7 +37,7 @@ from hepcount.model.specification import Strengths
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.cold_start import for_fits_alone
 from hepcount.results.result import Result, check_approach, chosen_approach, fitted_result
-from hepcount.studies.asimov import asimov_model
+from hepcount.studies.asimov import asimov_model, toy_models
 from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity, Question, compare, prior_sensitivity
 from hepcount.studies.comparisons.coverage import Coverage, Methods, coverage
 from hepcount.studies.comparisons.expected_limit import ExpectedLimit, expected_limit
@@ -194,6 +196,27 @@ class Fitter(Printable):
         """
         return Fitter(asimov_model(self._model, self._likelihood, mu, stage))
 
+    def toys(
+        self, size: int, mu: float | Mapping[str, float] = 0.0, *, stage: str = "pre-fit", seed: Seed = 0
+    ) -> list[Fitter]:
+        """Simulated experiments: the counts and every auxiliary measurement are drawn anew. Masked channels are filled.
+
+        Parameters
+        ----------
+        size
+            How many.
+        mu, stage
+            The truth, as for `asimov`.
+        seed
+            Fixes them. A larger `size` with the same seed begins with the same experiments.
+
+        Returns
+        -------
+        list of Fitter
+            Every method works on each.
+        """
+        return [Fitter(model) for model in toy_models(self._model, self._likelihood, mu, stage, size, check_seed(seed))]
+
     # Tests of a parameter's value
 
     def cls(
@@ -206,6 +229,7 @@ class Fitter(Printable):
         seed: Seed = 0,
         executor: Executor | None = None,
         parameter: str | None = None,
+        injected: float | None = None,
     ) -> CLs:
         r"""CLs at one value of the parameter, observed and expected.
 
@@ -216,7 +240,7 @@ class Fitter(Printable):
         Parameters
         ----------
         mu
-            The value to test, above zero.
+            The value to test. One below zero is tested from zero down.
         method
             "asymptotic" takes both distributions from the formulae of that paper. "toys" simulates them; one bin
             with a known background needs none, and is summed exactly.
@@ -231,6 +255,8 @@ class Fitter(Printable):
             A `concurrent.futures` executor or a Dask `Client`. It never changes the result of a seed.
         parameter
             The name of the parameter to test; by default, the first of interest. All others float.
+        injected
+            A true signal. The band is then that of experiments which hold it on top of the background.
 
         Returns
         -------
@@ -246,7 +272,9 @@ class Fitter(Printable):
         0.0498
         """
         return emit_warnings(
-            cls_test(self._hypotheses(parameter, method), mu, method, stage, toy_options(toys, seed, executor))
+            cls_test(
+                self._hypotheses(parameter, method), mu, method, stage, toy_options(toys, seed, executor), injected
+            )
         )
 
     def cls_limit(
@@ -259,6 +287,8 @@ class Fitter(Printable):
         seed: Seed = 0,
         executor: Executor | None = None,
         parameter: str | None = None,
+        injected: float | None = None,
+        kind: str = "upper",
     ) -> CLsLimit:
         r"""The CLs upper limit and its expected band. It finds its own range.
 
@@ -284,8 +314,12 @@ class Fitter(Printable):
         executor
             A `concurrent.futures` executor or a Dask `Client`. It never changes the result of a seed.
         parameter
-            The name of the parameter to limit; by default, the first of interest. All others float. It is tested
-            from zero up, even if it can be negative.
+            The name of the parameter to limit; by default, the first of interest. All others float.
+        injected
+            A true signal. The band is then that of experiments which hold it on top of the background.
+        kind
+            "upper" tests from zero up, even if the parameter can be negative. "lower" tests from zero down; or from
+            infinity, if that is where the signal vanishes, as with a half-life.
 
         Returns
         -------
@@ -301,7 +335,15 @@ class Fitter(Printable):
         (3.59, [1.13, 1.56, 2.27, 3.36, 4.84])
         """
         return emit_warnings(
-            cls_limit(self._hypotheses(parameter, method), cl, method, stage, toy_options(toys, seed, executor))
+            cls_limit(
+                self._hypotheses(parameter, method),
+                cl,
+                method,
+                stage,
+                toy_options(toys, seed, executor),
+                injected,
+                kind,
+            )
         )
 
     def significance(
@@ -313,7 +355,7 @@ class Fitter(Printable):
         toys: int = DEFAULT_TOYS,
         seed: Seed = 0,
         executor: Executor | None = None,
-        parameter: str | None = None,
+        parameter: str | Sequence[str] | None = None,
     ) -> Significance:
         r"""The significance of an excess, and the median one for a true signal `mu`.
 
@@ -329,8 +371,10 @@ class Fitter(Printable):
             "asymptotic" or "toys", with the statistic q0. "predictive" is the Bayesian counterpart: the
             prior-predictive p-value, for which the nuisance parameters are drawn from their priors. It is a sum
             over all outcomes where those are few, however small p is, and comes from toys otherwise.
-        stage, toys, seed, executor, parameter
+        stage, toys, seed, executor
             As for `cls`.
+        parameter
+            As for `cls`. Several names give the joint test that all are zero, with each at `mu` for the expected value.
 
         Returns
         -------
@@ -345,6 +389,11 @@ class Fitter(Printable):
         >>> round(fitter.significance(method="predictive").z, 2)
         1.66
         """
+        if parameter is not None and not isinstance(parameter, str):
+            each = [self._hypotheses(name) for name in (parameter if isinstance(parameter, Iterable) else [parameter])]
+            if len(each) != 1:
+                return emit_warnings(joint_significance(each, method, mu, stage, toy_options(toys, seed, executor)))
+            parameter = each[0].poi.name
         hypotheses, options = self._hypotheses(parameter, method), toy_options(toys, seed, executor)
 
         def compute(signal: float) -> Significance:
@@ -353,6 +402,48 @@ class Fitter(Printable):
             return significance(hypotheses, method, signal, stage, options)
 
         return emit_warnings(with_reachable_signal(hypotheses, mu, compute))
+
+    def reach(
+        self,
+        z: float = 5.0,
+        power: float = 0.5,
+        *,
+        method: str = "asymptotic",
+        stage: str = "pre-fit",
+        toys: int = DEFAULT_TOYS,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+        parameter: str | None = None,
+    ) -> Reach:
+        r"""The signal that gives a significance with a given probability: a discovery reach, or a detection limit.
+
+        Asymptotically, it is the signal whose Asimov data have $\sqrt{q_0} = z + \Phi^{-1}(\mathrm{power})$.
+
+        Parameters
+        ----------
+        z, power
+            The significance, and the share of experiments that are to reach it. Currie's detection limit has
+            ``z=1.645, power=0.95``.
+        method
+            "asymptotic" or "toys". One bin with a known background needs no toys, and is summed exactly. Otherwise ten
+            of the background's toys must reach `z`.
+        stage
+            Whether the nuisance parameters are nominal ("pre-fit"), or fitted to the data without a signal.
+        toys, seed, executor, parameter
+            As for `cls`.
+
+        Returns
+        -------
+        Reach
+            Its `value` is that of the parameter.
+
+        Examples
+        --------
+        >>> round(hc.Fitter(hc.Channel("SR", 100, signal=1, background=100)).reach(5).value, 2)
+        54.01
+        """
+        options = toy_options(toys, seed, executor)
+        return emit_warnings(reach(self._hypotheses(parameter), z, power, method, stage, options))
 
     def feldman_cousins(
         self,

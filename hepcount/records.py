@@ -8,8 +8,9 @@ from hepcount.distributions.univariate import Distribution
 from hepcount.frequentist.cls_records import CLs, CLsLimit, CLsScan
 from hepcount.frequentist.compatibility import Compatibility
 from hepcount.frequentist.feldman_cousins import FeldmanCousins
-from hepcount.frequentist.intervals.records import ProfileInterval, ProfileScan
+from hepcount.frequentist.intervals.records import ProfileContours, ProfileInterval, ProfileScan
 from hepcount.frequentist.profile import Profile
+from hepcount.frequentist.reach import Reach
 from hepcount.frequentist.significance import Significance
 from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity
 from hepcount.studies.comparisons.coverage import Coverage
@@ -47,9 +48,11 @@ __all__ = [
     "Prior",
     "PriorSensitivity",
     "Profile",
+    "ProfileContours",
     "ProfileInterval",
     "ProfileScan",
     "Pulls",
+    "Reach",
     "Significance",
     "Summary",
     "Templates",

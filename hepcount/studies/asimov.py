@@ -1,4 +1,4 @@
-"""A model with the data that it expects."""
+"""A model with the data that it expects, or with simulated ones."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hepcount._util.arrays import Array
-from hepcount._util.checks import check_choice, check_number
+from hepcount._util.arrays import Array, random_stream
+from hepcount._util.checks import check_choice, check_integer, check_number
 from hepcount.errors import FitError, InputError, WarningText
 from hepcount.frequentist.hypotheses import STAGES
+from hepcount.likelihood.constraints import poisson_draws
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.model import Model, with_asimov_data, with_warnings
 from hepcount.model.parameters import Kind
@@ -21,6 +22,25 @@ _ROUNDING = 1e-7
 
 
 def asimov_model(model: Model, likelihood: Likelihood, mu: float | Mapping[str, float], stage: str) -> Model:
+    return _asimov_and_truth(model, likelihood, mu, stage)[0]
+
+
+def toy_models(
+    model: Model, likelihood: Likelihood, mu: float | Mapping[str, float], stage: str, size: int, seed: int
+) -> list[Model]:
+    """Each fluctuates around the Asimov model, whose likelihood also measures what only masked channels depend on."""
+    size, (asimov, x) = check_integer(size, "size", minimum=1), _asimov_and_truth(model, likelihood, mu, stage)
+    filled, toys = Likelihood(asimov._terms), []
+    rows = np.flatnonzero(~filled.parameters.fixed & (filled.parameters.kind != Kind.FREE))
+    for rng in (random_stream(seed, i) for i in range(size)):
+        counts, auxiliary = poisson_draws(rng, filled.counts), filled.constraints.draw(x, rng)[:, 0]
+        toys.append(with_asimov_data(asimov, counts, _measurements(filled, auxiliary, rows), is_toy=True))
+    return toys
+
+
+def _asimov_and_truth(
+    model: Model, likelihood: Likelihood, mu: float | Mapping[str, float], stage: str
+) -> tuple[Model, Array]:
     parameters, truth = likelihood.parameters, _true_values(likelihood, model._specification.fixed, mu)
     x, warnings = parameters.nominal[:, None].copy(), tuple[WarningText, ...]()
     is_true = np.isin(np.arange(len(parameters)), list(truth))
@@ -42,7 +62,8 @@ def asimov_model(model: Model, likelihood: Likelihood, mu: float | Mapping[str, 
             is_moved[rest] = True
     # A free parameter has no measurement to move: a fitted one starts at its value, and a true one stays as it was.
     is_moved &= ~parameters.fixed & ~(is_true & (parameters.kind == Kind.FREE))
-    measurements = _measurements(likelihood, x, np.flatnonzero(is_moved))
+    centres = np.where(parameters.kind == Kind.FREE, x[:, 0], likelihood.constraints.expected(x)[:, 0])
+    measurements = _measurements(likelihood, centres, np.flatnonzero(is_moved))
     at = likelihood.predicted.expand(x)
     lowest = likelihood.predicted.unshaped_total(at)[:, 0]
     if not lowest.min() > -_ROUNDING:
@@ -50,7 +71,7 @@ def asimov_model(model: Model, likelihood: Likelihood, mu: float | Mapping[str, 
     counts, of_constraints = np.maximum(at.total[:, 0], 0), slice(likelihood.layout.offsets[-1], None)
     counts[of_constraints] = likelihood.expected(x)[of_constraints, 0]
     asimov = with_asimov_data(model, counts, measurements, "post-fit" if is_fitted else "pre-fit")
-    return with_warnings(asimov, warnings)
+    return with_warnings(asimov, warnings), x
 
 
 def _share_left(room: float, taken: float) -> float:
@@ -60,10 +81,9 @@ def _share_left(room: float, taken: float) -> float:
     return max(room, 0.0) / taken if taken else 1.0
 
 
-def _measurements(likelihood: Likelihood, x: Array, rows: Array) -> dict[str, float]:
-    """The outcomes of the auxiliary measurements that centre the constraint terms of these rows on x."""
+def _measurements(likelihood: Likelihood, centres: Array, rows: Array) -> dict[str, float]:
+    """The outcomes of the auxiliary measurements that put the constraint terms of these rows at `centres`."""
     parameters, declared = likelihood.parameters, likelihood.terms.declared
-    centres = np.where(parameters.kind == Kind.FREE, x[:, 0], likelihood.constraints.expected(x)[:, 0])
     measurements = {}
     for row in rows.tolist():
         # Fixing a correlated partner shifts the conditional mean, and will shift the new measurement in the same way.
