@@ -34,6 +34,7 @@ from hepcount.plot._posteriors.regions import contours, joint, pairs
 from hepcount.plot._posteriors.result import result
 from hepcount.plot._posteriors.scan import likelihood_scan
 from hepcount.plot._posteriors.summary import summary
+from hepcount.plot._unfolding import spectrum, tau_scan
 
 __all__ = [
     "Drawing",
@@ -55,7 +56,9 @@ __all__ = [
     "prior_sensitivity",
     "pulls",
     "result",
+    "spectrum",
     "summary",
+    "tau_scan",
     "templates",
     "yields",
 ]

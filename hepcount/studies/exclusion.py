@@ -25,8 +25,9 @@ _FARTHEST_LOG = 10.0
 _GRID = 401
 #: A contour keeps one in so many of its crossings of that grid.
 _THINNING = 4
-#: How far the spline of ln(limit / prediction) may swing beyond the three hypotheses around a point.
-_LARGEST_OVERSHOOT = 0.2
+#: How far the spline of ln(limit / prediction) may depart from linear interpolation on a triangle of hypotheses: by
+#: the first number, plus the second times the range of its three values.
+_LEEWAY, _RELATIVE_LEEWAY = 0.1, 0.2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -163,24 +164,25 @@ class ScanPlane:
         along_x, self.y = (origin + steps[:, None] * spread).T
         self.x = np.exp(along_x) if log_x else along_x
         self._points, self._nodes = (points - origin) / spread, np.stack(np.meshgrid(steps, steps), axis=-1)
-        triangles = Delaunay(self._points)
+        self._triangles = triangles = Delaunay(self._points)
         found = triangles.find_simplex(self._nodes)
         self._is_inside, self._corners = found >= 0, triangles.simplices[found]
 
     def surface(self, values: Array) -> Array:
-        """The thin-plate spline through the values, as (y, x); NaN outside the hull, and next to a value that is NaN.
+        """A thin-plate spline through the values, as (y, x); NaN outside the hull, and next to a value that is NaN.
 
         Linear interpolation on triangles would show their edges as hooks in a contour. A spline swings next to a steep
-        rise, so it is held near the range of the three values around each node.
+        rise, so it is held near the linear interpolation.
         """
-        from scipy.interpolate import RBFInterpolator
+        from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
 
         around, is_known = values[self._corners], ~np.isnan(values)
         shown, heights = self._is_inside & ~np.isnan(around).any(axis=-1), np.full((_GRID, _GRID), np.nan)
         if shown.any():
             heights[shown] = RBFInterpolator(self._points[is_known], values[is_known])(self._nodes[shown])
-        lowest, highest = around.min(axis=-1) - _LARGEST_OVERSHOOT, around.max(axis=-1) + _LARGEST_OVERSHOOT
-        return np.asarray(np.clip(heights, lowest, highest))
+        linear = LinearNDInterpolator(self._triangles, values)(self._nodes)
+        leeway = _LEEWAY + _RELATIVE_LEEWAY * np.ptp(around, axis=-1)
+        return np.asarray(np.clip(heights, linear - leeway, linear + leeway))
 
     def exclusion_surface(self, log_ratio: Array) -> Array:
         """The `surface`, without the islands and holes that hold no tested hypothesis."""

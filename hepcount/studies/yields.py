@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import xlog1py
 
-from hepcount._util.arrays import Array
+from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_choice, check_name
 from hepcount._util.drawable import Drawable
 from hepcount._util.records import Record
@@ -20,6 +21,7 @@ from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.errors import InputError
 from hepcount.likelihood.effects import Matrix
 from hepcount.likelihood.likelihood import Likelihood
+from hepcount.likelihood.structure import Structure
 from hepcount.model.binning import Binning
 from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import SHIFTS
@@ -35,6 +37,8 @@ SUMS = ("total", "signal", "background")
 _MOST_COLUMNS = 6
 _MOST_STRENGTHS_NAMED = 4
 _MOST_COVARIANCE_BINS = 5000
+#: A curve is tabulated in at least this many steps, and averaged over at most this many draws.
+_CURVE_STEPS, _CURVE_DRAWS = 600, 500
 
 
 class Yield(NamedTuple):
@@ -72,6 +76,9 @@ class ChannelYields:
         Whether the counts are Asimov data.
     is_held_out
         Whether it is a validation region, whose counts were not fitted.
+    curve_edges, curves, nominal_curves
+        Where a process is a `Curve`: edges that divide each bin evenly, that process's yields between them, and
+        the same for a signal before the fit. Otherwise None, and empty.
     flow
         The channel's flow option; with "keep" the flow bins of these histograms were fitted too.
     """
@@ -89,6 +96,9 @@ class ChannelYields:
     is_asimov: bool
     flow: str
     is_held_out: bool = False
+    curve_edges: Array | None = None
+    curves: Mapping[str, Array] = field(default_factory=dict)
+    nominal_curves: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def observed(self) -> hist.Hist[Any] | None:
@@ -325,6 +335,8 @@ class _Part(NamedTuple):
     is_signal: bool
     cells: Array
     bins: Array
+    #: For a Curve, its yields in parts of bins: as fitted, and before the fit at a strength of 1.
+    curve: Array | None = None
 
 
 class _Region(NamedTuple):
@@ -361,14 +373,26 @@ class _YieldSums:
         order = np.argsort(structure.process_of_cell, kind="stable")
         starts = np.searchsorted(structure.process_of_cell[order], np.arange(1, len(layout.processes)))
         parts: list[list[_Part]] = [[] for _ in layout.channels]
-        for process, own in zip(layout.processes, np.split(order, starts), strict=False):
+        unit, spread = at_unit_strength(likelihood)[:, None], cells.points
+        spread = spread[:, :: math.ceil(spread.shape[1] / _CURVE_DRAWS)]
+        for i, (process, own) in enumerate(zip(layout.processes, np.split(order, starts), strict=False)):
             bins = structure.bin_of_cell[own] - layout.offsets[process.channel]
-            parts[process.channel].append(_Part(process.name, process.is_signal, own, bins))
+            part = _Part(process.name, process.is_signal, own, bins)
+            if (
+                structure.curve_of(i) is not None
+                and (edges := _fine_edges(layout.channels[process.channel])) is not None
+            ):
+                part = _with_curve(
+                    part, structure, i, edges, np.hstack([spread, unit]), layout.channels[process.channel].size
+                )
+            parts[process.channel].append(part)
         regions = {}
         for i, binning in enumerate(layout.channels):
-            counts = None if layout.is_masked[i] else likelihood.counts[layout.bins_of(i)]
-            regions[binning.channel] = _Region(binning, counts, layout.is_asimov[i], False, tuple(parts[i]))
-        return cls(regions, cells, structure.cell_yields(at_unit_strength(likelihood)[:, None])[:, 0])
+            counts = layout.held_out_counts[i] if layout.is_masked[i] else likelihood.counts[layout.bins_of(i)]
+            regions[binning.channel] = _Region(
+                binning, counts, layout.is_asimov[i], layout.is_held_out[i], tuple(parts[i])
+            )
+        return cls(regions, cells, structure.cell_yields(unit)[:, 0])
 
     def merged(self, channels: Mapping[str, Patterns] | None, processes: Mapping[str, Patterns] | None) -> _YieldSums:
         parts = [part for region in self.regions.values() for part in region.parts if part.name not in SHIFTS]
@@ -419,6 +443,28 @@ class _YieldSums:
         return sparse.csr_array((np.ones(len(rows)), (rows, cells)), shape=(starts[-1], len(self.nominal)))
 
 
+def _fine_edges(binning: Binning) -> Array | None:
+    """Edges that divide each bin of a single numeric axis into the same number of parts."""
+    if binning.axes is None or len(binning.axes) > 1 or (edges := binning.axes[0].edges) is None:
+        return None
+    if binning.size != len(edges) - 1 or not np.isfinite(edges).all():
+        return None
+    parts = math.ceil(_CURVE_STEPS / binning.size)
+    return np.asarray(np.interp(np.arange(binning.size * parts + 1) / parts, np.arange(len(edges)), edges))
+
+
+def _with_curve(part: _Part, structure: Structure, process: int, edges: Array, x: Array, bins: int) -> _Part:
+    """Each bin's yield is shared out by the curve, so that factors on single bins count. The last point is nominal."""
+    if (fine := structure.curve_over(process, edges, x)) is None:
+        return part
+    fine, whole = fine.reshape(bins, -1, x.shape[1]), np.zeros((bins, 1, x.shape[1]))
+    np.add.at(whole[:, 0], part.bins, structure.cell_yields(x)[part.cells])
+    sums = fine.sum(axis=1, keepdims=True)
+    shares = np.divide(fine, sums, out=np.full(fine.shape, 1 / fine.shape[1]), where=sums > 0)
+    found = (whole * shares).reshape(-1, x.shape[1])
+    return part._replace(curve=np.array([found[:, :-1].mean(axis=1), found[:, -1]]))
+
+
 def _sum_names(sums: Mapping[str, Patterns] | None, names: Iterable[str], what: str) -> dict[str, str]:
     """For each name, that of the sum that it goes into, or its own."""
     if not isinstance(sums, Mapping | None):
@@ -440,7 +486,7 @@ def _added(name: str, regions: Sequence[_Region]) -> _Region:
     counts = [region.counts for region in regions if region.counts is not None]
     if any(_bin_labels(region.binning) != _bin_labels(binning) for region in regions[1:]):
         binning, counts = Binning(name, ()), [one.sum(keepdims=True) for one in counts]
-        parts = tuple(part._replace(bins=0 * part.bins) for part in parts)
+        parts = tuple(part._replace(bins=0 * part.bins, curve=None) for part in parts)
     return _Region(
         binning=binning,
         counts=np.sum(counts, axis=0) if len(counts) == len(regions) else None,
@@ -466,6 +512,11 @@ def _channel(region: _Region, found: Mapping[tuple[str, str], tuple[Array, Yield
         return {name: total for (of, name), (_, total) in found.items() if of == kind}
 
     nominal = {name: bins[2] for (kind, name), (bins, _) in found.items() if kind == "signal"}
+    curves = {
+        key: np.sum([part.curve for part in parts], axis=0)
+        for key, parts in region.groups().items()
+        if key[0] != "sum" and all(part.curve is not None for part in parts)
+    }
     return ChannelYields(
         counts=None if counts is None else to_hist(counts, counts, "Asimov data" if region.is_asimov else "data"),
         **histograms("sum"),
@@ -478,4 +529,7 @@ def _channel(region: _Region, found: Mapping[tuple[str, str], tuple[Array, Yield
         is_asimov=region.is_asimov,
         is_held_out=region.is_held_out,
         flow=region.binning.flow,
+        curve_edges=_fine_edges(region.binning) if curves else None,
+        curves={name: frozen(both[0]) for (_, name), both in curves.items()},
+        nominal_curves={name: frozen(both[1]) for (kind, name), both in curves.items() if kind == "signal"},
     )

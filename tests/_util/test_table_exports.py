@@ -156,6 +156,11 @@ def test_errors_round_whole_digits_and_small_ends_keep_theirs():
     assert column(Measurement(4974.15, 98.5), Number(12345.6)) == ["4974 +- 98", "12346"]
     assert column(Range(1.4412, 1000.0), Range(14.4, 1000.0)) == ["[1.44, 1000]", "[14, 1000]"]
     assert column(Range(-1000.0, -1.4412)) == ["[-1000, -1.44]"]
+    assert column(Measurement(116.67, 12.25), Measurement(33.333, 0), Measurement(0.123, 0)) == [
+        "117 +- 12",
+        "33",
+        "0.12",
+    ]
     assert format_ends(Interval(lower=1.4412, upper=1000.0, cl=0.95, method="")) == "[1.44, 1000]"
 
 

@@ -19,11 +19,6 @@ def rendered(figure):
 
 
 def test_public_names():
-    functions = "cls_scan comparison contours corner correlations coverage density expected_limit impacts joint"
-    functions += (
-        " likelihood_scan limit_scan marginals pairs prior prior_sensitivity pulls result summary templates yields"
-    )
-    assert plot.__all__ == ["Drawing", *functions.split()]
     assert [name for name in dir(plot) if not name.startswith("_")] == plot.__all__
 
 

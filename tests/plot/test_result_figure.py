@@ -32,10 +32,13 @@ def test_curves_and_intervals_are_those_of_the_result(result, legend_of, assert_
 def test_upper_limits(legend_of):
     result = hc.Fitter(hc.Channel("SR", 0, signal=1)).fit("flat")
     drawing = result.plot(limit_cl=0.9)
-    # With no events, the posterior is exp(-mu) and -2 ln L is 2 mu.
+    # With no events, the posterior is exp(-mu), and so is CLs.
     assert drawing.artists["credible_limit"].get_xdata() == pytest.approx([np.log(10)] * 2)
-    assert drawing.artists["confidence_limit"].get_xdata() == pytest.approx([1.281552**2 / 2] * 2, rel=1e-4)
-    assert {"90% Bayesian limit 2.30", "90% profile limit 0.821"} < set(legend_of(drawing))
+    assert drawing.artists["confidence_limit"].get_xdata() == pytest.approx([np.log(10)] * 2, rel=1e-4)
+    assert {"90% Bayesian limit 2.30", r"90% CL$_\mathdefault{s}$ limit 2.30"} < set(legend_of(drawing))
+    stored = hc.load_result(result.to_dict(limit_cl=0.9))
+    assert stored.plot(limit_cl=0.9).artists["expected_limit"].get_xdata()[0] == pytest.approx(np.log(10), rel=1e-4)
+    assert "confidence_limit" not in stored.plot().artists
     assert not {"credible_limit", "confidence_limit"} & set(result.plot(limit_cl=None).artists)
 
 

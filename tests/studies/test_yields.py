@@ -4,8 +4,11 @@ import hist
 import numpy as np
 import pytest
 import uproot
+from matplotlib import pyplot
+from scipy.stats import norm
 
 import hepcount as hc
+from hepcount.studies.yields import count_significance
 
 
 def check(h, values, variances, rel=1e-6):
@@ -184,3 +187,47 @@ def test_bad_sums(years, sums, message):
 def test_stored_yields_say_why_they_cannot_merge(years):
     with pytest.raises(hc.InputError, match="before saving"):
         hc.load_result(hc.Fitter(years).yields().to_dict()).covariance()
+
+
+def test_a_validation_region_shows_its_counts_and_their_significance():
+    """The control region makes this an on/off problem: Li and Ma's equation 17, with alpha = 0.2."""
+    k = hc.Free("k")
+    channels = [hc.Channel(name, n, background=hc.Sample(b, k)) for name, n, b in (("CR", 100, 80), ("VR", 35, 16))]
+    model = hc.Model(channels).hold_out("VR")
+    found = hc.Fitter(model).yields()
+    li_ma = np.sqrt(2 * (35 * np.log(6 * 35 / 135) + 100 * np.log(1.2 * 100 / 135)))
+    assert (found["VR"].significance, found["CR"].significance) == (pytest.approx(li_ma, rel=1e-5), None)
+    assert found["VR"].sums["total"] == pytest.approx((20, 2), rel=1e-5)
+    assert f"+{li_ma:.1f}" in str(hc.load_result(found.to_dict()))
+    drawing = found.plot()
+    assert [bar.get_height() for bar in drawing.artists["significances"]] == pytest.approx([0, li_ma], abs=1e-4)
+    pyplot.close(drawing.figure)
+    assert found.merge(channels={"all": "*"})["all"].significance is None
+    hidden = hc.Fitter(model.mask("VR")).yields()["VR"]
+    assert (hidden.counts, hidden.significance) == (None, None)
+
+
+def test_the_significance_of_counts_at_its_limits():
+    assert count_significance([0, 9, 4, 0, 1], [2, 4, 4, 0, 0], 0) == pytest.approx(
+        [-2, np.sqrt(2 * (9 * np.log(9 / 4) - 5)), 0, 0, np.inf]
+    )
+    assert count_significance(1e8 + 3e4, 1e8, 1e4) == pytest.approx(3 / np.sqrt(2), rel=1e-3)
+
+
+def test_curves_are_tabulated_within_their_bins_and_drawn_as_densities():
+    """Before the fit, the peak is scipy's normal density."""
+    axis = hist.axis.Variable([110, 118, 122, 124, 126, 130, 140], flow=False)
+    data = hist.Hist(axis).fill(np.repeat(axis.centers, [80, 45, 35, 40, 50, 100]))
+    peak = hc.Curve.gaussian(hc.Free("m", start=125, limits=(120, 130)), 1.5, events=50)
+    fitter = hc.Fitter([hc.Channel(year, data, signal=peak, background=10 * axis.widths) for year in ("16", "17")])
+    before = fitter.yields("pre-fit").merge(channels={"SR": "*"})
+    edges = before["SR"].curve_edges
+    assert before["SR"].curves["signal"] == pytest.approx(100 * np.diff(norm.cdf(edges, 125, 1.5)), abs=1e-8)
+    drawing = hc.load_result(before.to_dict()).plot()
+    x, y = drawing.artists["SR/total"].get_data()
+    assert y == pytest.approx(20 + 100 * norm.pdf(x, 125, 1.5), rel=1e-3)
+    after = fitter.yields()
+    assert after["16"].curves["signal"].reshape(6, -1).sum(axis=1) == pytest.approx(after["16"].signal.values())
+    residuals = after.plot(channel="16", lower="residual", ratio="background").artists["16/residuals"]
+    assert np.array(residuals.lines[0].get_ydata(), float) == pytest.approx(data.values() / axis.widths - 10)
+    pyplot.close("all")

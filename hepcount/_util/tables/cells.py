@@ -199,7 +199,10 @@ def write_column(cells: Sequence[Cell], markup: Markup) -> Iterator[tuple[str, s
         place = cell.place()
         return place if place is None or with_exponents or cell.rounds_whole_digits() else min(place, 0)
 
-    places = [place for place in map(place_of, free) if place is not None]
+    # Beside values with errors, the four digits of an exact one say nothing about the column's precision.
+    has_errors = any(cell.rounds_whole_digits() for cell in free)
+    exact = {cell for cell in free if has_errors and isinstance(cell, Measurement) and not (cell.error or cell.down)}
+    places = [place for cell in free if cell not in exact and (place := place_of(cell)) is not None]
     finest, coarsest = min(places, default=0), max(places, default=0)
     is_shared = not with_exponents and coarsest - finest <= _MOST_EXTRA_DIGITS
     for cell in cells:
@@ -207,6 +210,10 @@ def write_column(cells: Sequence[Cell], markup: Markup) -> Iterator[tuple[str, s
             yield "", markup.escape(cell)
         elif cell.decimals is not None:
             yield cell.written(_digits(-cell.decimals, False, markup), markup)
+        elif cell in exact and cell.fields()[""]:
+            # At least two digits, and at least its units.
+            place = min(finest, 0, (cell.place() or 0) + 2) if is_shared else place_of(cell) or 0
+            yield cell.written(_digits(place, with_exponents, markup), markup)
         else:
             yield cell.written(_digits(finest if is_shared else place_of(cell) or 0, with_exponents, markup), markup)
 

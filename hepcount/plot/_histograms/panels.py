@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import matplotlib as mpl
@@ -42,6 +42,8 @@ class Panel:
     backgrounds: Mapping[str, Array]
     background: Prediction
     total: Prediction
+    #: Where there are curves, the same panel in finer bins, at the heights that whole bins would have.
+    smooth: Panel | None = None
 
     @property
     def is_masked(self) -> Array:
@@ -52,7 +54,7 @@ def panel_of(name: str, channel: ChannelYields, look: Look) -> Panel:
     counts = channel.counts
     flat = Flattener([channel.total, *([] if counts is None else [counts])], name, channel.flow, look)
     total = Prediction(flat.values(channel.total), flat.errors(channel.total))
-    return Panel(
+    panel = Panel(
         name=name,
         bins=flat.bins,
         observed=np.full(len(total.values), np.nan) if counts is None else flat.values(counts),
@@ -63,6 +65,36 @@ def panel_of(name: str, channel: ChannelYields, look: Look) -> Panel:
         backgrounds={process: flat.values(one) for process, one in channel.backgrounds.items()},
         background=Prediction(flat.values(channel.background), flat.errors(channel.background)),
         total=total,
+    )
+    return panel if channel.curve_edges is None else replace(panel, smooth=_smooth(panel, channel, channel.curve_edges))
+
+
+def _smooth(panel: Panel, channel: ChannelYields, edges: Array) -> Panel:
+    """Processes that are no curves stay steps. Errors are interpolated between the bins' centres."""
+    bins, parts = replace(panel.bins, edges=edges), (len(edges) - 1) // len(panel.observed)
+    widths = panel.bins.divisor(per_width=True)
+    bins = replace(bins, widths=np.repeat(widths, parts))
+
+    def fine(processes: Mapping[str, Array], curves: Mapping[str, Array]) -> dict[str, Array]:
+        return {
+            name: parts * curves[name] if name in curves else np.repeat(one, parts) for name, one in processes.items()
+        }
+
+    def prediction(whole: Prediction, processes: Mapping[str, Array]) -> Prediction:
+        values = np.repeat(whole.values - sum(processes.values()), parts) + sum(
+            fine(processes, channel.curves).values()
+        )
+        relative = np.divide(whole.errors, whole.values, out=np.zeros(len(widths)), where=whole.values > 0)
+        return Prediction(values, np.abs(values) * np.interp(bins.centres, panel.bins.centres, relative))
+
+    return replace(
+        panel,
+        bins=bins,
+        signals=fine(panel.signals, channel.curves),
+        nominal_signals=fine(panel.nominal_signals, channel.nominal_curves),
+        backgrounds=fine(panel.backgrounds, channel.curves),
+        background=prediction(panel.background, panel.backgrounds),
+        total=prediction(panel.total, {**panel.backgrounds, **panel.signals}),
     )
 
 
@@ -144,8 +176,9 @@ def draw_ratio(canvas: Canvas, ax: Axes, panel: Panel, to: str, signal: Array | 
     return _mark_blinded(canvas, ax, panel)
 
 
-def draw_residuals(canvas: Canvas, ax: Axes, panel: Panel, to: str, divisor: Array) -> list[Entry]:
-    """The counts minus the "total" or the "background", over `divisor`."""
+def draw_residuals(canvas: Canvas, ax: Axes, panel: Panel, to: str, per_width: bool) -> list[Entry]:
+    """The counts minus the "total" or the "background". Over the background, a line shows the signal."""
+    divisor, drawn = panel.bins.divisor(per_width), panel.smooth or panel
     prediction = panel.total if to == "total" else panel.background
     residuals, bars = (panel.observed - prediction.values) / divisor, poisson_errors(panel) / divisor
     band = prediction.errors / divisor
@@ -153,7 +186,16 @@ def draw_residuals(canvas: Canvas, ax: Axes, panel: Panel, to: str, divisor: Arr
     canvas.keep("residual_band", draw_error_band(ax, panel.bins, 0 * band, band), panel.name)
     points = draw_counts(ax, panel.bins, residuals, bars, is_open=bool(panel.is_asimov.all()))
     canvas.keep("residuals", points, panel.name)
-    ends = np.nan_to_num([residuals - bars[0], residuals + bars[1], -band, band])
+    signal = (drawn.total.values - drawn.background.values) / drawn.bins.divisor(per_width) * (to == "background")
+    if signal.any():
+        style = {"color": SIGNAL_COLOURS[0], "linewidth": 0.75 * mpl.rcParams["lines.linewidth"]}
+        line = (
+            ax.plot(drawn.bins.centres, signal, **style)[0]
+            if panel.smooth
+            else draw_steps(ax, drawn.bins, signal, **style)
+        )
+        canvas.keep("residual_signal", line, panel.name)
+    ends = np.nan_to_num(np.concatenate([residuals - bars[0], residuals + bars[1], -band, band, signal]))
     margin = 0.08 * np.ptp(ends) or 1.0
     label = f"{_numerator(panel)} \N{MINUS SIGN} {'total' if to == 'total' else 'bkg.'}"
     frame_ratio(ax, ends.min() - margin, ends.max() + margin, label)

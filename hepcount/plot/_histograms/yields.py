@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import matplotlib as mpl
 import numpy as np
@@ -17,7 +17,7 @@ from hepcount._util.checks import check_choice
 from hepcount.errors import InputError
 from hepcount.model.patterns import matching
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, open_canvas
-from hepcount.plot._frame.colours import LINE_STYLES
+from hepcount.plot._frame.colours import LINE_STYLES, tint
 from hepcount.plot._frame.options import Look, Options, checked_names, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.text import name_text, sentence
@@ -82,6 +82,8 @@ def yields(
     Each channel gets a panel, except that channels which all have one bin share one. Histograms of several axes are
     unrolled. Negative yields are stacked downwards from zero, and the black line is the sum of the stack. A masked
     channel is marked as blinded, and Asimov counts are named as such. Panels of over six processes share one legend.
+
+    A channel with a `Curve` is drawn with smooth lines, and as a density if its bins are uneven.
 
     Parameters
     ----------
@@ -171,32 +173,39 @@ def _channels(yields: Yields, patterns: str | Sequence[str] | None) -> list[str]
 
 
 def _draw_panel(canvas: Canvas, main: Axes, below: Axes, panel: Panel, choices: _Choices) -> Overlay:
-    processes, widths = choices.processes, panel.bins.divisor(choices.per_width)
-    signals = processes.signals(panel.signals) if choices.is_stacked else []
-    lines = processes.signals(panel.nominal_signals, as_lines=True) if choices.has_lines else []
+    processes, drawn = choices.processes, panel.smooth or panel
+    # A smooth curve over uneven bins is a density.
+    per_width = choices.per_width or (panel.smooth is not None and not _has_even_bins(panel))
+    widths, drawn_widths = panel.bins.divisor(per_width), drawn.bins.divisor(per_width)
+    signals = processes.signals(drawn.signals) if choices.is_stacked else []
+    lines = processes.signals(drawn.nominal_signals, as_lines=True) if choices.has_lines else []
     layers = [
-        layer._replace(values=layer.values / widths) for layer in processes.backgrounds(panel.backgrounds) + signals
+        one._replace(values=one.values / drawn_widths) for one in processes.backgrounds(drawn.backgrounds) + signals
     ]
-    lines = [line._replace(values=line.values / widths) for line in lines]
-    prediction = Prediction(*np.array(panel.total if choices.is_stacked else panel.background) / widths)
-    entries = [
-        *draw_data(canvas, main, panel, widths),
-        *_draw_layers(canvas, main, panel, layers),
-        _draw_prediction(canvas, main, panel, prediction, "Total" if choices.is_stacked else "Total bkg."),
-        *_draw_lines(canvas, main, panel, lines, "" if choices.stage == "pre-fit" else " (pre-fit)"),
-    ]
+    lines = [line._replace(values=line.values / drawn_widths) for line in lines]
+    prediction = Prediction(*np.array(drawn.total if choices.is_stacked else drawn.background) / drawn_widths)
+    total, remark = "Total" if choices.is_stacked else "Total bkg.", "" if choices.stage == "pre-fit" else " (pre-fit)"
+    entries = draw_data(canvas, main, panel, widths)
+    if panel.smooth:
+        entries += _draw_curves(canvas, main, drawn, layers, prediction, total)
+    else:
+        entries += [
+            *_draw_layers(canvas, main, panel, layers),
+            _draw_prediction(canvas, main, panel, prediction, total),
+        ]
+    entries += _draw_lines(canvas, main, panel, lines, remark)
     stacked_signal = panel.total.values - panel.background.values if signals else None
-    lower = choices.lower or ("pull" if not panel.name and panel.is_held_out.any() else "ratio")
+    lower = choices.lower or ("pull" if panel.smooth or (not panel.name and panel.is_held_out.any()) else "ratio")
     if lower == "ratio":
         marks = draw_ratio(canvas, below, panel, choices.ratio, stacked_signal)
     elif lower == "residual":
-        marks = draw_residuals(canvas, below, panel, choices.ratio, widths)
+        marks = draw_residuals(canvas, below, panel, choices.ratio, per_width)
     else:
         marks = draw_significances(canvas, below, panel, choices.ratio, choices.stage)
     counts = np.nan_to_num([panel.observed, panel.observed + poisson_errors(panel)[1]]) / widths
     has_negatives = _frame_y(main, prediction, layers, [*counts, *(line.values for line in lines)], choices.log)
     frame_x(main, below, panel.bins)
-    main.set_ylabel(events_label(panel.bins, choices.per_width))
+    main.set_ylabel(events_label(panel.bins, per_width))
     title = sentence(choices.stage)
     if panel.name:
         title = f"{canvas.look.name(panel.name, name_text(panel.name))}\n{title}"
@@ -233,6 +242,30 @@ def _draw_layers(canvas: Canvas, ax: Axes, panel: Panel, layers: Sequence[Layer]
     return [(canvas.keep(layer.key, patch, panel.name), layer.label) for layer, patch in drawn[::-1]]
 
 
+def _has_even_bins(panel: Panel) -> bool:
+    widths = np.diff(panel.bins.edges)
+    return bool(np.allclose(widths, widths[0], rtol=1e-6, atol=0))
+
+
+def _draw_curves(
+    canvas: Canvas, ax: Axes, panel: Panel, layers: Sequence[Layer], prediction: Prediction, label: str
+) -> list[Entry]:
+    """Each layer is a dashed line on top of those below it, and each signal is filled. The total has a grey band."""
+    x, width, (values, errors) = panel.bins.centres, mpl.rcParams["lines.linewidth"], prediction
+    tops, entries = np.cumsum([np.zeros(len(x)), *(layer.values for layer in layers)], axis=0), list[Entry]()
+    for layer, (below, top) in zip(layers, itertools.pairwise(tops), strict=True):
+        if layer.key.startswith("signal"):
+            artist: Any = ax.fill_between(x, below, top, color=tint(layer.colour, 0.55), linewidth=0, zorder=1.1)
+        else:
+            (artist,) = ax.plot(x, top, "--", color=layer.colour, linewidth=width, zorder=1.7)
+        entries.insert(0, (canvas.keep(layer.key, artist, panel.name), layer.label))
+    line = canvas.keep("total", ax.plot(x, values, color="black", linewidth=0.6 * width, zorder=1.6)[0], panel.name)
+    if not errors.any():
+        return [*entries, (line, label)]
+    band = ax.fill_between(x, values - errors, values + errors, color="#00000030", linewidth=0, zorder=1.2)
+    return [*entries, ((canvas.keep("band", band, panel.name), line), f"{label} ± unc.")]
+
+
 def _draw_prediction(canvas: Canvas, ax: Axes, panel: Panel, prediction: Prediction, label: str) -> Entry:
     width = mpl.rcParams["patch.linewidth"]
     line = draw_steps(ax, panel.bins, prediction.values, color="black", linewidth=width, zorder=1.6)
@@ -246,7 +279,11 @@ def _draw_lines(canvas: Canvas, ax: Axes, panel: Panel, lines: Sequence[Layer], 
     entries: list[Entry] = []
     for line in lines[::-1]:
         style = {"color": line.colour, "linewidth": mpl.rcParams["lines.linewidth"], "zorder": 2}
-        steps = draw_steps(ax, panel.bins, line.values, **style)
+        steps = (
+            ax.plot(panel.smooth.bins.centres, line.values, **style)[0]
+            if panel.smooth
+            else draw_steps(ax, panel.bins, line.values, **style)
+        )
         steps.set_linestyle(LINE_STYLES[1])
         entries.append((canvas.keep(line.key, steps, panel.name), line.label + remark))
     return entries
@@ -255,8 +292,10 @@ def _draw_lines(canvas: Canvas, ax: Axes, panel: Panel, lines: Sequence[Layer], 
 def _frame_y(ax: Axes, prediction: Prediction, layers: Sequence[Layer], others: Sequence[Array], log: bool) -> bool:
     """Show the stack and the `others`, of which the first are the counts. Tells whether anything lies below zero."""
     stack = np.reshape([layer.values for layer in layers], (-1, len(prediction.values)))
-    lowest = min(np.minimum(stack, 0).sum(axis=0).min(), np.min(others))
-    highest = np.max([prediction.values + prediction.errors, np.maximum(stack, 0).sum(axis=0), *others]) or 1.0
+    lowest = min(np.minimum(stack, 0).sum(axis=0).min(), *(one.min() for one in others))
+    highest = (
+        np.concatenate([prediction.values + prediction.errors, np.maximum(stack, 0).sum(axis=0), *others]).max() or 1.0
+    )
     if log:
         shown = np.concatenate([prediction.values, others[0], [highest]])
         # Room below the smallest total for the processes that make it up, unless they are negligible.

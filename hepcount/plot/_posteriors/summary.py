@@ -50,7 +50,7 @@ def summary(
     stat_only: bool = True,
     **options: Unpack[Options],
 ) -> Drawing:
-    """A row for each parameter: the posterior's median and the best fit, with their intervals as bars and as numbers.
+    """A row for each parameter: the posterior's mean and the best fit, with their intervals as bars and as numbers.
 
     The credible interval is central. A region in pieces has a bar for each, and an endless one runs to the edge.
 
@@ -91,7 +91,9 @@ def summary(
         for i, (name, row) in enumerate(rows.items()):
             _draw_row(canvas, panel, name, row, -i, span, width)
             if stat_only and (held := statistical_profile(fit, name)) is not None:
-                box = _draw_bars(panel, confidence_set(held, cl, name), APART["frequentist"] * (len(row) > 1) - i, span)
+                box = _draw_bars(
+                    panel, confidence_set(held, cl, name), (APART["frequentist"] if len(row) > 1 else 0) - i, span
+                )
                 box.set(color=tint(FREQUENTIST, 0.4), linewidth=3.6 * mpl.rcParams["lines.linewidth"], zorder=1.5)
                 others["stat_only"] = canvas.keep("stat_only", box, name), "Stat. only"
         if marks:
@@ -122,7 +124,7 @@ def _estimates(fit: FrequentistResult, name: str, cl: float) -> dict[str, _Estim
     if not isinstance(fit, Result):
         return best
     posterior = fit.marginal(name)
-    return {"bayesian": _Estimate(posterior.median(), credible_set(posterior, cl)), **best}
+    return {"bayesian": _Estimate(posterior.mean(), credible_set(posterior, cl)), **best}
 
 
 def _span(estimates: Sequence[_Estimate], marks: Sequence[float]) -> Span:
@@ -144,12 +146,12 @@ def _draw_row(
     if round(y) % 2:
         ax.axhspan(y - 0.5, y + 0.5, color=_STRIPE, linewidth=0, zorder=BACKDROP)
     for column, (approach, estimate) in enumerate(row.items()):
-        key, colour, height = _KEYS[approach], approach_colour(approach), y + APART[approach] * (len(row) > 1)
+        key, colour, height = _KEYS[approach], approach_colour(approach), y + (APART[approach] if len(row) > 1 else 0)
         bars = _draw_bars(ax, estimate.pieces, height, span)
         bars.set(color=colour, linewidth=0.75 * mpl.rcParams["lines.linewidth"])
         (point,) = ax.plot(estimate.value, height, MARKERS[approach], color=colour, markeredgewidth=0)
         if is_split := len(estimate.pieces) > 1:
-            # A median between two peaks is no estimate.
+            # A mean between two peaks is no estimate.
             point.set_visible(any(estimate.value in piece for piece in estimate.pieces))
         place = ((_POINTS_WIDTH + (column + 0.47) * _COLUMN_WIDTH) / width, y)
         numbers = ax.annotate(texts[column], place, xycoords=("axes fraction", "data"), color=colour)
@@ -162,15 +164,17 @@ def _texts(row: Sequence[_Estimate]) -> list[str]:
     texts = typeset_measurements(
         [one.value for one in row], [(one.pieces[0].lower, one.pieces[0].upper) for one in row]
     )
-    return [
-        pieces_text(one.pieces, joint="\n") if len(one.pieces) > 1 else text if np.isfinite(one.value) else "improper"
-        for one, text in zip(row, texts, strict=True)
-    ]
+    for i, one in enumerate(row):
+        if not np.isfinite(one.pieces[0].lower) and not np.isfinite(one.value):
+            texts[i] = "improper"
+        elif len(one.pieces) > 1 or not np.isfinite(one.value) or one.value not in one.pieces[0]:
+            texts[i] = pieces_text(one.pieces, joint="\n")
+    return texts
 
 
 def _legend(cl: float, approaches: Sequence[str]) -> list[Entry]:
     level, width = format_level(cl), 0.75 * mpl.rcParams["lines.linewidth"]
-    labels = {"bayesian": f"Median, {level} credible", "frequentist": f"Best fit, {level} confidence"}
+    labels = {"bayesian": f"Mean, {level} credible", "frequentist": f"Best fit, {level} confidence"}
     return [
         (Line2D([], [], color=approach_colour(one), marker=MARKERS[one], mew=0, linewidth=width), labels[one])
         for one in approaches

@@ -16,6 +16,7 @@ from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.model.patterns import Patterns, select
+from hepcount.optimize.covariance import Hessian
 from hepcount.optimize.crossing import find_crossing
 from hepcount.studies.fitted import Fitted, is_constrained, nuisance_rows
 
@@ -105,17 +106,25 @@ class GlobalImpacts(NamedTuple):
 
 def global_impacts(fitted: Fitted, poi: ParameterOfInterest) -> GlobalImpacts:
     """With c the parameter's column of the covariance, a term of curvature H brings the variance c' H c."""
-    hessian, column = fitted.hessian, fitted.covariance.columns(np.array([poi.index]))[:, 0]
+    column = fitted.covariance.columns(np.array([poi.index]))[:, 0]
     if not column[poi.index] > 0:
         return GlobalImpacts(np.full(len(column), np.nan), math.nan, math.nan)
+    by_measurement, by_count = global_shifts(fitted.hessian, column)
+    return GlobalImpacts(by_measurement, float(np.linalg.norm(by_count)), math.sqrt(column[poi.index]))
+
+
+def global_shifts(hessian: Hessian, column: Array) -> tuple[Array, Array]:
+    """How a fitted quantity moves when each auxiliary measurement, or each count, rises by its standard deviation.
+
+    `column` is the quantity's covariance with the parameters.
+    """
     shifts = column * np.sqrt(np.maximum(hessian.constraint_weights, 0))
-    for block in fitted.likelihood.parameters.blocks:
+    for block in hessian.likelihood.parameters.blocks:
         # The symmetric root shares correlated measurements out without favouring any.
         sigma = np.sqrt(np.diag(block.covariance))
         values, vectors = np.linalg.eigh(block.precision * np.outer(sigma, sigma))
         shifts[block.index] = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T @ (column[block.index] / sigma)
-    stat = math.sqrt(hessian.count_weights @ hessian.total_slopes(column) ** 2)
-    return GlobalImpacts(shifts, stat, math.sqrt(column[poi.index]))
+    return shifts, np.sqrt(hessian.count_weights) * hessian.total_slopes(column)
 
 
 class Regression:
