@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError
@@ -29,4 +29,4 @@ def monotone_cubic(x: Array, y: Array, at: Array) -> Array:
         return np.full(at.shape, y[0])
     unit = np.abs(x).max()
     with np.errstate(all="ignore"):
-        return np.asarray(PchipInterpolator(x / unit, y)(np.clip(at, x[0], x[-1]) / unit))
+        return np.asarray(scipy.interpolate.PchipInterpolator(x / unit, y)(np.clip(at, x[0], x[-1]) / unit))

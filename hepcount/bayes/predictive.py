@@ -11,7 +11,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import gammainc, gammaincc, logsumexp, ndtri
 
 from hepcount._util.arrays import Array, random_stream
@@ -164,9 +164,9 @@ class PriorPredictive:
             return float(np.nan_to_num(state.energy[0], nan=1e100, posinf=1e100)), np.nan_to_num(state.gradient[:, 0])
 
         with np.errstate(all="ignore"):
-            return np.asarray(minimize(energy, np.zeros(self._model.nuisances.size), jac=True, method="L-BFGS-B").x)[
-                :, None
-            ]
+            return np.asarray(
+                scipy.optimize.minimize(energy, np.zeros(self._model.nuisances.size), jac=True, method="L-BFGS-B").x
+            )[:, None]
 
     def _points(self, most: int) -> _Points:
         """A mixture of the prior, a widened copy and two shifted ones. Every `GROUPS`th point is in one Sobol set."""

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from hepcount._numerics.chebyshev import Rule, evaluate
 from hepcount._util.arrays import Array, batches, random_stream
@@ -173,7 +173,7 @@ def _information(shapes: Array, rates: Array, s: Array) -> Array:
     knots = np.linspace(logs.min(), logs.max() + 1e-6, 8 + math.ceil(4 * np.ptp(logs)))
     nodes = np.maximum(np.exp(knots) - offset, 0.0)
     excess = information(*_elements(shapes, rates, nodes)).reshape(-1, len(nodes)) * (nodes + variance)
-    return np.asarray(np.exp(CubicSpline(knots, np.log(excess), axis=1)(logs)) / (s + variance))
+    return np.asarray(np.exp(scipy.interpolate.CubicSpline(knots, np.log(excess), axis=1)(logs)) / (s + variance))
 
 
 def _invert(values: Array, levels: Array, *, starts_at_zero: bool) -> tuple[Array, Array, Array]:

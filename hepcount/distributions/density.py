@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from hepcount._numerics.chebyshev import evaluate
 from hepcount._numerics.quadrature import RULE, Domain, LogDensity, cover
@@ -79,7 +79,7 @@ class Density(Distribution):
         if best in (0, len(x) - 1):
             return float(x[best])
         left, width = x[best - 1], x[best + 1] - x[best - 1]
-        peak = minimize_scalar(
+        peak = scipy.optimize.minimize_scalar(
             lambda share: -self._pdf(np.array(left + share * width)) * width,
             bounds=(0, 1),
             method="bounded",

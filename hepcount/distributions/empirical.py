@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
+import scipy
 
 from hepcount._util.arrays import Array
 from hepcount._util.tables import format_measurement
@@ -74,7 +74,7 @@ class Empirical(Distribution):
         edges, bandwidth = _grid(inside, (low, high), _CELLS, 1.2 * inside.size**-0.2)
         groups = np.array_split(self._draws.ravel(), min(max(len(self._draws), _FEWEST_GROUPS), _MOST_GROUPS))
         counts = np.array([np.histogram(group, _CELLS, (edges[0], edges[-1]))[0] for group in groups], dtype=float)
-        counts = gaussian_filter1d(counts, max(bandwidth, 0.5))
+        counts = scipy.ndimage.gaussian_filter1d(counts, max(bandwidth, 0.5))
         total = counts.sum(axis=0)
         # Few draws can agree by chance, so the error is at least that of independent ones.
         error = np.maximum(len(counts) * chain_error(counts), np.sqrt(total / max(2 * np.sqrt(np.pi) * bandwidth, 1)))
@@ -196,7 +196,11 @@ def _smoothed_island(
 
     def smoothed(values: Array, stretch: float) -> Array:
         widths = stretch * x_width, stretch * y_width
-        return np.asarray(gaussian_filter(values, widths) * allowed / np.maximum(gaussian_filter(allowed, widths), 0.2))
+        return np.asarray(
+            scipy.ndimage.gaussian_filter(values, widths)
+            * allowed
+            / np.maximum(scipy.ndimage.gaussian_filter(allowed, widths), 0.2)
+        )
 
     def squared_error(stretch: float) -> float:
         """Least-squares cross-validation between the two halves of the chains."""

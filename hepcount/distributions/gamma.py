@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from hepcount._numerics.gamma_functions import gamma_cdf, gamma_logpdf, gamma_ppf
 from hepcount._util.arrays import Array, frozen, unwrap
@@ -393,7 +393,7 @@ def _through_quantiles(quantiles: Mapping[float, float]) -> tuple[float, float]:
         return float(np.log(lower / upper) - math.log(low / high)) if lower > 0 else -1e4
 
     ends = math.log(1e-4), math.log(1e26)
-    shape = math.exp(brentq(miss, *ends, xtol=1e-14)) if miss(ends[0]) < 0 < miss(ends[1]) else None
+    shape = math.exp(scipy.optimize.brentq(miss, *ends, xtol=1e-14)) if miss(ends[0]) < 0 < miss(ends[1]) else None
     if shape is None or abs(miss(math.log(shape))) > 1e-8:
         raise InputError(f"no Gamma within floating-point range has the quantiles {dict(quantiles)}")
     return shape, float(gamma_ppf(q, shape, shape)) / high

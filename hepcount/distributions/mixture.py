@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.special import expit, logsumexp, softmax
 
 from hepcount._numerics.gamma_functions import gamma_cdf, gamma_logpdf, gamma_ppf
@@ -115,7 +115,7 @@ class GammaMixture(Immutable, Printable, ClosedForm):
         grid = grid[grid > 0]
         rising = slope(grid) > 0
         turns = np.flatnonzero(rising[:-1] & ~rising[1:])
-        peaks = np.array([*modes, *(brentq(slope, grid[i], grid[i + 1], xtol=1e-300) for i in turns)])
+        peaks = np.array([*modes, *(scipy.optimize.brentq(slope, grid[i], grid[i + 1], xtol=1e-300) for i in turns)])
         return float(peaks[np.argmax(self._logpdf(peaks))])
 
     def support(self) -> tuple[float, float]:

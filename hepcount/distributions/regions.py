@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import expit
 
 from hepcount._util.arrays import Array
@@ -85,7 +85,7 @@ def tail_below_shortest(ppf: Callable[[Array], Array], pdf: Callable[[Array], Ar
     left = max(tails[max(best - 1, 0)], margin)
     right = min(tails[min(best + 1, len(tails) - 1)], 1 - cl - margin)
     if density_gap(left) < 0 < density_gap(right):
-        return float(brentq(density_gap, left, right, xtol=1e-15))
+        return float(scipy.optimize.brentq(density_gap, left, right, xtol=1e-15))
     return float(tails[best])
 
 
@@ -126,4 +126,6 @@ def _above_one_height(flanks: list[tuple[_Flank, _Flank]], cl: float) -> Array:
 
     heights = np.concatenate([flank.log_density for pair in flanks for flank in pair])
     ends = heights.min() - 1, heights.max() + 1
-    return pieces(brentq(lambda log_height: np.diff(pieces(log_height)).sum() - cl, *ends, xtol=1e-15, maxiter=500))
+    return pieces(
+        scipy.optimize.brentq(lambda log_height: np.diff(pieces(log_height)).sum() - cl, *ends, xtol=1e-15, maxiter=500)
+    )

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 from scipy.special import softmax
 
 from hepcount._numerics.gamma_functions import gamma_logpdf
@@ -70,12 +70,12 @@ class _GammaSum:
         return np.asarray(self._at_mean + (self.shape - 1) * logs - self.shape * excess)
 
     @cached_property
-    def _table(self) -> tuple[float, float, CubicSpline]:
+    def _table(self) -> tuple[float, float, scipy.interpolate.CubicSpline]:
         """Post-Widder inversion: at a huge exposure, the distribution of the count is that of the background."""
         b = self.knots(1e-12 * self.mean, self.mean + 1e3 * (self.std + 1 / self.rates[0]), 0.04)
         n = np.full(len(b), 1e10 * max(self.shapes.sum(), 100))
         logs = contour(n, np.zeros(len(b)), np.outer(self.shapes, np.ones(len(b))), np.outer(self.rates, b / n))[0]
-        return b[0], b[-1], CubicSpline(self.coordinate(b), logs + np.log(n / b))
+        return b[0], b[-1], scipy.interpolate.CubicSpline(self.coordinate(b), logs + np.log(n / b))
 
     def integrate(self, n: Array, deficit: Array) -> tuple[Array, Array]:
         """ln P(n), and the mean of n / nu - 1 given n."""
@@ -137,7 +137,7 @@ class Deficit:
         return np.asarray(np.mean([part.coordinate(deficit) for part in self._sums], axis=0))
 
     @cached_property
-    def _table(self) -> tuple[Array, CubicSpline]:
+    def _table(self) -> tuple[Array, scipy.interpolate.CubicSpline]:
         highest = max(part.mean + 8 * part.std + _DEPTH / part.rates[0] for part in self._sums)
         # A small shape puts weight on tiny backgrounds, so that a tiny deficit changes the information.
         lowest = min(part.mean * 1e-5 ** (1 / np.clip(part.shape, 0.3, 1)) for part in self._sums)
@@ -145,7 +145,7 @@ class Deficit:
         knots = knots[np.append(True, np.diff(self._coordinate(knots)) > 0.01)]
         # An exponential looks the same wherever it is cut, which leaves no information but rounding.
         least = 1e-12 / max(part.mean + part.std**2 for part in self._sums)
-        return knots, CubicSpline(self._coordinate(knots), np.log(self._information(knots) + least))
+        return knots, scipy.interpolate.CubicSpline(self._coordinate(knots), np.log(self._information(knots) + least))
 
     def _information(self, deficits: Array) -> Array:
         """The variance of the score. At n = 0 the moving cut adds f(d) / P(0) to it."""

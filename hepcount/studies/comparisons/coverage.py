@@ -10,8 +10,8 @@ from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from hepcount._util.arrays import Array, frozen
@@ -374,7 +374,7 @@ def _shortest_ends(quantiles: Array, poi: ParameterOfInterest) -> Array:
     ends, is_known = quantiles[[0, -2, -1]], np.isfinite(quantiles).all(axis=0)
     count, columns = len(_TAIL_SHARES), np.arange(is_known.sum())
     candidates = quantiles[:-1, is_known].reshape(2, count, -1)
-    fine = CubicSpline(np.arange(count), candidates, axis=1)(np.linspace(0, count - 1, 40 * count))
+    fine = scipy.interpolate.CubicSpline(np.arange(count), candidates, axis=1)(np.linspace(0, count - 1, 40 * count))
     best = np.argmin(fine[1] - fine[0], axis=0)
     lower, upper = fine[:, best, columns]
     # The outermost candidates stand for intervals that touch a limit, and are moved onto it.
