@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+import scipy
 
 from hepcount._util.arrays import Array
 from hepcount.likelihood.interest import ParameterOfInterest
@@ -40,7 +40,7 @@ def reduce_parameters(varies: Array, equalities: Array, values: Array, preferenc
     """Solve each equality for one parameter, if possible one with a large `preference`."""
     tied, involved = np.zeros(0, dtype=int), np.flatnonzero(equalities.any(axis=0))
     if len(equalities):
-        pivots = qr(equalities[:, involved] * preference[involved], mode="r", pivoting=True)[1]
+        pivots = scipy.linalg.qr(equalities[:, involved] * preference[involved], mode="r", pivoting=True)[1]
         tied = involved[pivots[: len(equalities)]]
     free = np.setdiff1d(np.flatnonzero(varies), tied)
     inverse = np.linalg.inv(equalities[:, tied])
