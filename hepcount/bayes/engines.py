@@ -60,13 +60,20 @@ class BayesianModel:
         """Whether one quadrature does a model that would be sampled, as only its parameter of interest varies."""
         return bool(self.why_sampled and len(self.pois) == (~self.likelihood.parameters.fixed).sum() == 1)
 
-    def prior(self, given: PriorLike, precision: float = DEFAULT_PRECISION, executor: Executor | None = None) -> Prior:
-        """A sampled reference prior is made good enough for a fit of this precision."""
+    def prior(
+        self,
+        given: PriorLike,
+        precision: float = DEFAULT_PRECISION,
+        executor: Executor | None = None,
+        reference_of: BayesianModel | None = None,
+    ) -> Prior:
+        """A sampled reference prior is made good enough for a fit of this precision. It may be another model's."""
+        source = reference_of or self
         if not _FINEST <= check_number(precision, "precision") <= _COARSEST:
             raise InputError(f"precision is a relative error between 0.0001 and 0.2, such as 0.005, not {precision:g}")
         check_executor(executor)
         return make_prior(
-            given, self.likelihood, self.pois, lambda rows: self._reference(tuple(rows)).term(precision, executor)
+            given, self.likelihood, self.pois, lambda rows: source._reference(tuple(rows)).term(precision, executor)
         )
 
     def infer(

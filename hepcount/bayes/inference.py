@@ -74,6 +74,13 @@ class Inference(ABC):
         """Of the Markov chains behind the posterior, if there are any."""
         return None
 
+    def log_evidence(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
+        """ln of the integral of the likelihood times the priors, and its error.
+
+        Those of the constrained parameters are normalised. `prior` counts as it stands, and any other free one as 1.
+        """
+        raise InputError(f"this posterior ({self.description}) has no evidence")
+
     def chains(self, rng: np.random.Generator) -> Draws:
         """Unbroken Markov chains, or independent draws in groups."""
         return self.draws_for_summaries(_CHAIN_DRAWS, rng)

@@ -25,6 +25,8 @@ from hepcount.bayes.reference.prior import SEED
 from hepcount.errors import InputError
 from hepcount.likelihood.constraints import poisson_draws
 from hepcount.likelihood.interest import ParameterOfInterest
+from hepcount.likelihood.likelihood import Likelihood
+from hepcount.model.parameters import Kind
 
 #: Priors are followed to this many standard deviations, beyond which a normal tail underflows.
 _REACH = 37.0
@@ -36,6 +38,7 @@ _MOST_BINS, _LARGEST_TABLE, _TABLE_WORK = 6, 4e6, 4e9
 _TERMS, _PANELS, _PANEL_NODES = 1024, 96, 8
 #: A tail is followed until its terms have fallen by exp(-_DEPTH).
 _DEPTH = 30.0
+_MOST_REDRAWS = 200
 
 
 class Probability(NamedTuple):
@@ -188,6 +191,27 @@ class PriorPredictive:
             points = self._model.prior_points(self._node, self._nuisances, z)
         allowed = weights * _is_allowed(points)
         return _Points(np.maximum(points.totals, 0), allowed * weights.sum() / allowed.sum())
+
+
+def draw_from_priors(likelihood: Likelihood, free: Array, rng: np.random.Generator) -> Array:
+    """Points (P, N) with the constrained parameters from their priors, and the free ones as in `free` (P, N).
+
+    A point at which the rule on negative yields leaves no likelihood is drawn again.
+    """
+    if likelihood.layout.constraints:
+        raise InputError("the priors of a model with constraints= or regularise() cannot be drawn from")
+    x, todo, is_drawn = free.copy(), np.arange(free.shape[1]), likelihood.parameters.kind != Kind.FREE
+    for _ in range(_MOST_REDRAWS):
+        x[np.ix_(is_drawn, todo)] = likelihood.parameters.draw_prior(len(todo), rng)[is_drawn]
+        if not likelihood.structure.can_be_negative.any():
+            return x
+        with np.errstate(all="ignore"):
+            todo = todo[
+                ~(likelihood.without_shapes.totals(x[:, todo]) >= 0)[likelihood.structure.can_be_negative].all(0)
+            ]
+        if not len(todo):
+            return x
+    raise InputError("the priors make some bin's expectation negative nearly always; rebin until it is not")
 
 
 def _is_allowed(points: PriorPoints) -> Array:

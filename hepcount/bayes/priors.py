@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -310,26 +310,45 @@ def edge_warnings(
     return warnings
 
 
-def log_normalisation(prior: Prior) -> float:
-    """ln of the prior's integral; an improper prior is refused."""
+def log_normalisation(prior: Prior, shared: Collection[str] = ()) -> float:
+    """ln of the prior's integral. An improper one is refused, or counts as 1 if its parameters are `shared`."""
     total = 0.0
     for rows, term in prior._terms:
-        axis = prior._axes[rows[0]]
-        try:
-            if len(rows) > 1 or not (axis.sharpness or math.isfinite(axis.upper - axis.lower)):
-                raise ImproperError
-            total += _log_integral(term, axis) if axis.log_integral is None else axis.log_integral
-        except ImproperError:
+        axis, names = prior._axes[rows[0]], [prior._axes[row].name for row in rows]
+        if axis.log_integral is not None:
+            total += axis.log_integral
+        elif len(rows) == 1 and (density := _as_density(term, axis)) is not None:
+            total += density._log_integral
+        elif not set(names) <= set(shared):
             raise InputError(
-                f"the prior {prior.name!r} is improper: it has no finite integral, so its arbitrary constant would "
-                "set the Bayes factor. Give a proper prior for the signal, such as Gamma(mean=..., std=...)"
-            ) from None
+                f"the prior of {', '.join(names)} ({term.description}) is improper: it has no finite integral, so its "
+                "arbitrary constant would set the result. Give a proper prior, such as Gamma(mean=..., std=...)"
+            )
     return total
 
 
-def _log_integral(term: Term, axis: PriorAxis) -> float:
+def _as_density(term: Term, axis: PriorAxis) -> Density | None:
+    """The prior of one parameter, normalised; None if it is improper."""
+    if not (axis.sharpness or math.isfinite(axis.upper - axis.lower)):
+        return None
     centre, ends = min(max(0.0, axis.lower), axis.upper), {"lower": axis.lower, "upper": axis.upper}
-    return Density(lambda x: term.log_density(x[None]), centre, axis.scale, cuts=axis.cuts, **ends)._log_integral
+    try:
+        return Density(lambda x: term.log_density(x[None]), centre, axis.scale, cuts=axis.cuts, **ends)
+    except ImproperError:
+        return None
+
+
+def proper_priors(likelihood: Likelihood, prior: Prior) -> dict[int, Distribution]:
+    """By row, the priors that free parameters can be drawn from. One with two limits and no other prior is uniform."""
+    parameters, found = likelihood.parameters, dict[int, Distribution]()
+    terms = {prior._axes[rows[0]].name: (term, prior._axes[rows[0]]) for rows, term in prior._terms if len(rows) == 1}
+    for row in parameters.of_kind(Kind.FREE).tolist():
+        name, (lower, upper) = parameters.names[row], parameters.support(row)
+        if name in terms and (density := _as_density(*terms[name])) is not None:
+            found[row] = density
+        elif name not in prior.parameters and math.isfinite(upper - lower):
+            found[row] = Density(np.zeros_like, lower, upper - lower, lower=lower, upper=upper)
+    return found
 
 
 def _check_kind(given: object, name: str) -> None:

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from hepcount._numerics.gamma_functions import gamma_logpdf
 from hepcount._numerics.quantiles import beta_ppf
-from hepcount._util.arrays import Array
-from hepcount._util.checks import check_integer, check_number
+from hepcount._util.arrays import Array, frozen, unwrap
+from hepcount._util.checks import ONE_SIGMA, check_cl, check_integer, check_number, make_rng
 from hepcount._util.immutable import Immutable
-from hepcount._util.tables import format_measurement
+from hepcount._util.tables import Cell, Measurement, Number, Printable, Range, Table, format_measurement
+from hepcount.distributions.inputs import BinValues, broadcast, read_counts
+from hepcount.distributions.interval import Interval
 from hepcount.distributions.regions import Outline
-from hepcount.distributions.univariate import ClosedForm
+from hepcount.distributions.univariate import ClosedForm, check_size
 from hepcount.errors import InputError
 
 
-class Beta(Immutable, ClosedForm):
+class Beta(Immutable, Printable, ClosedForm):
     """A fraction with density proportional to ``x**(a - 1) * (1 - x)**(b - 1)``.
 
     Its mean is a / (a + b). Unless both parameters exceed 1, its mode is the end with the higher density.
@@ -31,13 +36,14 @@ class Beta(Immutable, ClosedForm):
     """
 
     def __init__(self, a: float, b: float) -> None:
-        self._a = check_number(a, "a", positive=True)
-        self._b = check_number(b, "b", positive=True)
+        self._a: Any = check_number(a, "a", positive=True)
+        self._b: Any = check_number(b, "b", positive=True)
         #: The successes and failures of the auxiliary measurement.
-        self._auxiliary_counts: tuple[float, float] = (self._a, self._b)
+        self._auxiliary_counts: tuple[Any, Any] = (self._a, self._b)
+        self._bins = BinValues(np.array(self._a))
 
     @classmethod
-    def from_counts(cls, successes: int, trials: int) -> Beta:
+    def from_counts(cls, successes: Any, trials: Any) -> Beta:
         """The reference posterior of a binomial fraction, such as an efficiency.
 
         Parameters
@@ -45,12 +51,12 @@ class Beta(Immutable, ClosedForm):
         successes
             The events that passed.
         trials
-            All events, the successes included.
+            All events, the successes included. Both are numbers, or both are arrays or histograms of unweighted events.
 
         Returns
         -------
         Beta
-            Beta(successes + 1/2, failures + 1/2).
+            Beta(successes + 1/2, failures + 1/2). With bins, it gives arrays, and ``beta[i]`` is that of one bin.
 
         Examples
         --------
@@ -59,7 +65,7 @@ class Beta(Immutable, ClosedForm):
         """
         return beta_with_auxiliary(0.5, 0.5, (0.0, 0.0)).update(successes, trials)
 
-    def update(self, successes: int, trials: int) -> Beta:
+    def update(self, successes: Any, trials: Any) -> Beta:
         """The posterior after further trials.
 
         Parameters
@@ -74,30 +80,68 @@ class Beta(Immutable, ClosedForm):
         Beta
             Beta(a + successes, b + failures).
         """
+        if self._bins.values.ndim or not (np.isscalar(successes) and np.isscalar(trials)):
+            return self._updated_by_bin(successes, trials)
         successes, trials = check_integer(successes, "successes"), check_integer(trials, "trials")
         if successes > trials:
             raise InputError(f"{successes} successes cannot come from {trials} trials; trials includes the successes")
         failures, (passed, failed) = trials - successes, self._auxiliary_counts
         return beta_with_auxiliary(self._a + successes, self._b + failures, (passed + successes, failed + failures))
 
+    def _updated_by_bin(self, successes: Any, trials: Any) -> Beta:
+        total = read_counts(trials, self._bins, "this Beta")
+        passed = read_counts(successes, total, "trials")
+        if passed.values.shape != total.values.shape or self._bins.values.shape not in ((), total.values.shape):
+            raise InputError(
+                f"successes has shape {passed.values.shape} and trials {total.values.shape}; give one count a bin"
+            )
+        passed, total = broadcast(passed, total, ("successes", "trials"))
+        passed.require(
+            passed.values <= total.values, "successes cannot exceed the trials, which include them, but found {found}"
+        )
+        counts = passed.values, total.values - passed.values
+        return self._build(
+            self._bins if self._bins.axes else total,
+            *map(np.add, (self._a, self._b, *self._auxiliary_counts), counts * 2),
+        )
+
+    @staticmethod
+    def _build(bins: BinValues, *columns: Array) -> Beta:
+        """From a, b, and the auxiliary successes and failures."""
+        a, b, successes, failures = (unwrap(frozen(column)) for column in columns)
+        beta = Beta.__new__(Beta)
+        beta._a, beta._b, beta._auxiliary_counts = a, b, (successes, failures)
+        beta._bins = replace(bins, values=np.asarray(a))
+        return beta
+
+    def __getitem__(self, index: Any) -> Beta:
+        """The Beta of some bins, selected as in NumPy or by a histogram's bin label."""
+        if not self._bins.values.ndim:
+            raise InputError("this Beta is of a single fraction and has no bins to select")
+        if isinstance(index, str):
+            index = np.unravel_index(self._bins.position(index), self._a.shape)
+        return self._build(BinValues(np.zeros(0)), *(one[index] for one in (self._a, self._b, *self._auxiliary_counts)))
+
     @property
-    def a(self) -> float:
+    def a(self) -> Any:
         """The parameter that grows with the successes."""
         return self._a
 
     @property
-    def b(self) -> float:
+    def b(self) -> Any:
         """The parameter that grows with the failures."""
         return self._b
 
-    def mean(self) -> float:
+    def mean(self) -> Any:
         return self._a / (self._a + self._b)
 
-    def var(self) -> float:
+    def var(self) -> Any:
         total = self._a + self._b
         return self._a / total * (self._b / total) / (total + 1)
 
-    def mode(self) -> float:
+    def mode(self) -> Any:
+        if self._bins.values.ndim:
+            return np.reshape([self[index].mode() for index in np.ndindex(self._a.shape)], self._a.shape)
         if self._a > 1 and self._b > 1:
             return (self._a - 1) / (self._a + self._b - 2)
         if self._a == self._b:
@@ -106,6 +150,28 @@ class Beta(Immutable, ClosedForm):
 
     def support(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+    def rvs(self, size: int | tuple[int, ...], *, seed: int | np.random.Generator) -> Array:
+        return self._ppf(make_rng(seed).random(check_size(size) + self._bins.values.shape))
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        if not self._bins.values.ndim:
+            return super().plot(ax, **options)
+        from hepcount import plot
+
+        return plot.efficiency(self, ax, **options)
+
+    def _shortest_intervals(self, cl: float) -> Array:
+        """Their ends (2, bins); NaN in a bin without trials."""
+        bins = (self[index] for index in np.ndindex(self._a.shape))
+        return np.transpose(
+            [[*one._interval(check_cl(cl), "shortest")] if sum(one._auxiliary_counts) else [np.nan] * 2 for one in bins]
+        )
+
+    def _interval(self, cl: float, kind: str = "central") -> Interval:
+        if self._bins.values.ndim:
+            raise InputError("an interval is for one bin; select one, as in beta[0], or take ppf() for all")
+        return super()._interval(cl, kind)
 
     def _logpdf(self, x: Array) -> Array:
         # Two Gammas of one rate, given that their sum is 1: this form keeps its digits at large counts.
@@ -124,14 +190,35 @@ class Beta(Immutable, ClosedForm):
         return beta_ppf(self._a, self._b, q)
 
     def _outline(self) -> Outline | None:
-        if max(self._a, self._b) >= 1:
+        if self._bins.values.ndim or max(self._a, self._b) >= 1:
             return None
         dip = (1 - self._a) / (2 - self._a - self._b)
         return Outline(
             np.array([0.0, dip, 1.0]), np.array([1e300, float(self._pdf(np.array(dip))), 1e300]), np.zeros(3)
         )
 
+    def _table(self) -> Table:
+        if not self._bins.values.ndim:
+            return Table(repr(self), (), [])
+        (passed, failed), ends = self._auxiliary_counts, self._shortest_intervals(ONE_SIGMA)
+        columns = zip(
+            self._bins.names(),
+            passed.flat,
+            (passed + failed).flat,
+            self.mean().flat,
+            self.std().flat,
+            *ends,
+            strict=True,
+        )
+        rows: list[list[Cell]] = [
+            [name, Number(int(k)), Number(int(n)), *((Measurement(mean, std), Range(low, high)) if n else ("", ""))]
+            for name, k, n, mean, std, low, high in columns
+        ]
+        return Table("Beta", ["bin", "successes", "trials", "mean +- std", "shortest 68.3% interval"], rows)
+
     def __repr__(self) -> str:
+        if self._bins.values.ndim:
+            return super().__repr__()
         return f"Beta({self._a:g}, {self._b:g}): {format_measurement(self.mean(), self.std())}"
 
 

@@ -70,6 +70,7 @@ class SignalSplit:
         log_weights = self.tree.logs[0] + self._total_factor()
         #: ln(V(Y) / Y!), up to a constant.
         self.log_weights: Array = log_weights - log_weights.max()
+        self.log_scale = float(log_weights.max())
 
     def log_terms(self, mu: Array, totals: Array | slice = slice(None)) -> Array:
         """ln(V(Y) Poisson(Y given mu T)), as (len(mu), Y)."""
@@ -120,6 +121,16 @@ class ConvolutionInference(ExactInference):
 
     def log_marginal(self, mu: Array) -> Array:
         return self.split.log_marginal(mu)
+
+    @property
+    def _log_constant(self) -> float:
+        split, shared = self.split, self.model.shared
+        others = sum(float(split.background_logs(i)[-1]) for i in range(len(split.counts)) if i not in split.leaves)
+        if shared is None:
+            return split.log_scale + others
+        # The probability of no background event; fixed shares carry a factor of 1/e in `background_logs`.
+        empty = -shared.unit if shared.total is None else -shared.shape * math.log1p(shared.unit / shared.rate)
+        return split.log_scale + others + empty + (1.0 if shared.shares is None else 0.0)
 
     def _likely_peaks(self) -> Array:
         logs = np.maximum(self.split.log_weights + log_rising(1.0, len(self.split.totals) - 1), -1e300)

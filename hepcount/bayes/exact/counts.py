@@ -42,6 +42,12 @@ def log_poisson(n: Array, mean: Array) -> Array:
     return np.asarray(xlogy(n, mean) - mean - gammaln(n + 1))
 
 
+def log_saturated(counts: Array) -> float:
+    """ln of the counts' probability where each bin expects just its count: what a half deviance is measured from."""
+    none = np.empty((0, counts.size))
+    return float(log_probability(counts.ravel(), counts.ravel(), none, none).sum())
+
+
 def log_table(highest: int, s: Array, shape: Array, rate: Array) -> Array:
     """ln P(n) for n = 0 to `highest`, as (highest + 1, E).
 

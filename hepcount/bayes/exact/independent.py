@@ -77,6 +77,14 @@ class ExactInference(Inference):
         x = self.draws(_ERROR_DRAWS, random_stream(0)).flat
         return self.prior._propagate(found, values_of(self.likelihood, self._find(name), x), x[[self.model.poi.index]])
 
+    @property
+    @abstractmethod
+    def _log_constant(self) -> float:
+        """What `log_marginal` lacks of the probability of the counts."""
+
+    def log_evidence(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
+        return self.posterior._log_integral + self._log_constant, 0.0
+
     def log_bayes_factor(self) -> float:
         """Against mu = 0, for a normalised prior."""
         return self.posterior._log_integral - float(self.log_marginal(np.zeros(1))[0])
@@ -152,6 +160,12 @@ class IndependentInference(ExactInference):
 
     def log_marginal(self, mu: Array) -> Array:
         return self.model.bins.log_marginal(self.likelihood.counts, mu)
+
+    @property
+    def _log_constant(self) -> float:
+        bins, counts = self.model.bins, self.likelihood.counts
+        without_signal = np.flatnonzero(bins.signal == 0).tolist()
+        return sum(float(bins.background(i).log_probability(counts[i], np.zeros(1))[0]) for i in without_signal)
 
     def _likely_peaks(self) -> Array:
         bins = self.model.bins

@@ -15,6 +15,7 @@ from hepcount._numerics.gamma_functions import gamma_logpdf
 from hepcount._numerics.roots import Tolerance, find_roots
 from hepcount._util.arrays import Array, batches
 from hepcount.bayes.exact.conjugate import Conjugate
+from hepcount.bayes.exact.counts import log_saturated
 from hepcount.bayes.exact.independent import ExactInference
 from hepcount.bayes.inference import draw_categories
 from hepcount.bayes.priors import Prior
@@ -54,6 +55,10 @@ class SharedGammaInference(ExactInference):
     def log_marginal(self, mu: Array) -> Array:
         parts = batches(len(mu), _NODES * len(self._counts))
         return np.concatenate([logsumexp(self._nodes(mu[part])[2], axis=1) for part in parts])
+
+    @property
+    def _log_constant(self) -> float:
+        return log_saturated(self._counts)
 
     def _likely_peaks(self) -> Array:
         return np.zeros(1)

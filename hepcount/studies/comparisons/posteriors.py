@@ -1,4 +1,4 @@
-"""Priors by name, and posteriors that may fail without costing the frequentist answer."""
+"""What the comparisons share: priors by name, posteriors that may fail, and toys for several models at once."""
 
 from __future__ import annotations
 
@@ -7,20 +7,24 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hepcount._util.arrays import random_stream
+from hepcount._util.arrays import Array, random_stream
 from hepcount._util.checks import check_choice
 from hepcount._util.records import digest
 from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.inference import Inference
 from hepcount.bayes.priors import NAMED_PRIORS, Prior, PriorLike, Term, make_prior
 from hepcount.distributions.univariate import Distribution
-from hepcount.errors import HepcountError, WarningText
+from hepcount.errors import HepcountError, InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest
+from hepcount.likelihood.likelihood import Data, Likelihood
+from hepcount.model.parameters import Kind
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
 #: One prior, a list of them, or a mapping of names to priors.
 Priors: TypeAlias = "PriorLike | Sequence[PriorLike] | Mapping[str, PriorLike]"
 APPROACHES = (BAYESIAN, FREQUENTIST)
+#: The warnings that a model does not fit, which a comparison expects of all but its best candidate.
+MISFITS = frozenset({"poor-fit", "large-pull"})
 
 
 class Sampling(NamedTuple):
@@ -88,3 +92,48 @@ def missing_part(approach: str, cause: HepcountError | str) -> WarningText:
 def said_of(part: str, warning: str) -> WarningText:
     """The warning of one method or hypothesis, as the whole record gives it."""
     return WarningText(getattr(warning, "code", ""), warning).prefixed(part)
+
+
+def check_same_counts(likelihoods: Mapping[str, Likelihood], what: str) -> None:
+    """Likelihoods can be compared only if they are of the same data. `what` is "models" or "hypotheses"."""
+    (name, first), *others = likelihoods.items()
+    for other_name, other in others:
+        start = f"the {what} {name} and {other_name} are not of the same counts"
+        channels = [[(one.channel, one.size) for one in each.layout.channels] for each in (first, other)]
+        if [size for _, size in channels[0]] != [size for _, size in channels[1]]:
+            raise InputError(
+                f"{start}: their channels and numbers of bins are {channels[0]!r:.90} and {channels[1]!r:.90}"
+            )
+        if first.layout.is_masked != other.layout.is_masked or len(first.counts) != len(other.counts):
+            raise InputError(f"{start}: they differ in their masked channels or their constraints")
+        if len(differ := np.flatnonzero(~np.isclose(first.counts, other.counts, rtol=1e-9, atol=0))):
+            index = int(differ[0])
+            raise InputError(
+                f"{start}: {first.layout.where(index)} has {first.counts[index]:g} and {other.counts[index]:g}"
+            )
+
+
+def free_parameter_count(likelihood: Likelihood) -> int:
+    """The parameters that no auxiliary measurement constrains."""
+    parameters = likelihood.parameters
+    fractions = sum(len(one.index) - 1 for one in parameters.simplices if not parameters.rate[one.index].any())
+    return len(parameters.of_kind(Kind.FREE)) + fractions
+
+
+class SharedToys:
+    """One batch of toys as several models see it: the first one's counts, and each auxiliary measurement drawn once."""
+
+    def __init__(self, size: int, seed: tuple[int, ...]) -> None:
+        self._size, self._seed = size, seed
+        self._counts: Array | None = None
+        self._measurements: dict[tuple[object, ...], Array] = {}
+
+    def for_model(self, likelihood: Likelihood, truth: Array) -> Data:
+        # Every model draws with the same random numbers, so that terms that differ only a little stay correlated.
+        counts, auxiliary = likelihood.toys(truth, self._size, random_stream(*self._seed))
+        self._counts, auxiliary = counts if self._counts is None else self._counts, auxiliary.copy()
+        for row, one in enumerate(likelihood.parameters.members):
+            if one.kind != Kind.FREE:
+                term = one.name, one.kind, one.fixed, one.auxiliary, one.sigma, one.rate
+                auxiliary[row] = self._measurements.setdefault(term, auxiliary[row])
+        return Data(self._counts, auxiliary)

@@ -1,0 +1,399 @@
+"""Several models of the same counts: which one the data prefer, and a result that does not depend on the choice."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import chdtrc, chdtri, fdtrc, ndtri, softmax
+
+from hepcount._numerics.monotone import distinct_points
+from hepcount._util.arrays import Array, frozen, random_stream
+from hepcount._util.checks import ONE_SIGMA, check_choice, check_cl
+from hepcount._util.options import ToyOptions
+from hepcount._util.parallel import run_tasks
+from hepcount._util.records import Record
+from hepcount._util.tables import Cell, Measurement, Number, Table, format_ends
+from hepcount.bayes.engines import BayesianModel
+from hepcount.bayes.evidence import log_evidence, log_prior_integral, shared_free_parameters
+from hepcount.bayes.priors import Prior, PriorLike
+from hepcount.distributions.average import Average
+from hepcount.distributions.interval import Interval
+from hepcount.distributions.tabulated import Tabulated
+from hepcount.distributions.univariate import Distribution
+from hepcount.errors import HepcountError, InputError, WarningText, warn
+from hepcount.frequentist.subject import Subject, describe
+from hepcount.frequentist.toys.runs import failure_warnings
+from hepcount.frequentist.toys.statistics import TIE, Tally
+from hepcount.likelihood.interest import ParameterOfInterest
+from hepcount.likelihood.likelihood import Likelihood
+from hepcount.likelihood.toys import toy_batches
+from hepcount.optimize.crossing import find_crossing
+from hepcount.optimize.diagnostics import best_fit_warnings
+from hepcount.optimize.fit import fit
+from hepcount.studies.comparisons.posteriors import (
+    MISFITS,
+    SharedToys,
+    check_prior,
+    check_same_counts,
+    free_parameter_count,
+    missing_part,
+    said_of,
+)
+from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
+
+#: The profiles are tabulated out to this many standard deviations, at this many values within that and within two.
+_REACH, _POINTS = 5.5, 61
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Envelope:
+    """The lowest of several models' profile likelihoods, each with 1 added for every free parameter (arXiv:1408.6865).
+
+    Attributes
+    ----------
+    best, model
+        The best fit, and the model that it belongs to.
+    values, curves
+        Values of the parameter, and by model -2 ln L there, with its penalty and less the lowest of all.
+    limits
+        The parameter's range.
+    """
+
+    best: float
+    model: str
+    values: Array
+    curves: Mapping[str, Array]
+    limits: tuple[float, float]
+
+    def __repr__(self) -> str:
+        return f"<Envelope: {self.best:.4g} in {format_ends(self._interval(1.0, ONE_SIGMA)[0])}>"
+
+    def interval(self, cl: float = ONE_SIGMA) -> Interval:
+        """From the lowest to the highest value that any model allows.
+
+        Parameters
+        ----------
+        cl
+            The level, up to five standard deviations.
+
+        Returns
+        -------
+        Interval
+            It warns if it holds values that no model allows.
+        """
+        interval, has_gaps = self._interval(float(chdtri(1, 1 - check_cl(cl))), cl)
+        if has_gaps:
+            warn("region-in-pieces", "the envelope's region is in pieces, and this interval spans them all; see curves")
+        return interval
+
+    def upper_limit(self, cl: float = 0.95) -> float:
+        """The one-sided asymptotic limit.
+
+        Parameters
+        ----------
+        cl
+            The level, above one half.
+
+        Returns
+        -------
+        float
+            The highest value that any model allows.
+        """
+        if check_cl(cl) <= 0.5:
+            raise InputError(f"the envelope's limit needs cl above 0.5, not {cl:g}")
+        return self._interval(float(ndtri(cl)) ** 2, cl)[0].upper
+
+    def _interval(self, threshold: float, cl: float) -> tuple[Interval, bool]:
+        if threshold > 25.01:
+            raise InputError("the envelope is tabulated to five standard deviations; choose a lower cl")
+        x = np.interp(np.arange(200 * len(self.values) - 199) / 200, np.arange(len(self.values)), self.values)
+        lowest = np.min([PchipInterpolator(self.values, curve)(x) for curve in self.curves.values()], axis=0)
+        inside = np.flatnonzero(lowest <= max(threshold, lowest.min()))
+        is_open = inside[0] == 0, inside[-1] == len(x) - 1
+        lower, upper = np.where(is_open, self.limits, x[inside[[0, -1]]]).tolist()
+        ends = {"lower_at_boundary": bool(is_open[0]), "upper_at_boundary": bool(is_open[1])}
+        interval = Interval(lower=lower, upper=upper, cl=cl, method="envelope of the profiles, asymptotic", **ends)
+        return interval, bool((np.diff(inside) > 1).any())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RatioTest:
+    """The likelihood-ratio test of one model against the next. A small p-value speaks for the next.
+
+    Attributes
+    ----------
+    statistic, degrees_of_freedom
+        The fall in the deviance, and the rise in the number of free parameters.
+    p_value, f_p_value
+        From the chi-squared and the F distribution. They hold only if the first model is a special case of the next,
+        and are None where that cannot be so.
+    toy_p_value, toy_p_value_error
+        From toys of the first model's best fit, which hold for any two models; None without toys.
+    """
+
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float | None
+    f_p_value: float | None
+    toy_p_value: float | None = None
+    toy_p_value_error: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelComparison(Subject, Record):
+    """Models of the same counts, by their names. `hepcount.compare_models` makes it.
+
+    Attributes
+    ----------
+    deviances, free_parameters
+        -2 ln L of each best fit against a perfect one, and the number of parameters that have no constraint.
+    tests
+        The `RatioTest` of each model but the last against the next.
+    probabilities, probability_errors
+        Each model's share of the evidence, if all were equally probable before; empty without the Bayesian part.
+    posterior
+        Of `parameter`, averaged over the models with those probabilities.
+    profile
+        The `Envelope` of the profile likelihoods. Like `posterior`, it is None unless all models have `parameter`.
+    """
+
+    deviances: Mapping[str, float]
+    free_parameters: Mapping[str, int]
+    tests: Mapping[str, RatioTest]
+    probabilities: Mapping[str, float]
+    probability_errors: Mapping[str, float]
+    posterior: Distribution | None = field(default=None, metadata={"saved_as": Tabulated.of})
+    profile: Envelope | None = None
+
+    def _table(self) -> Table:
+        def optional(value: float | None, error: float | None = None) -> Cell:
+            return "" if value is None else Number(value) if error is None else Measurement(value, error)
+
+        tests = [
+            self.tests.get(name, RatioTest(statistic=0, degrees_of_freedom=0, p_value=None, f_p_value=None))
+            for name in self.deviances
+        ]
+        columns: dict[str, list[Cell]] = {
+            "model": list(self.deviances),
+            "free": [Number(count) for count in self.free_parameters.values()],
+            "deviance": [Number(value, decimals=2) for value in self.deviances.values()],
+            "p (chi-squared)": [optional(test.p_value) for test in tests],
+            "p (F)": [optional(test.f_p_value) for test in tests],
+            "p (toys)": [optional(test.toy_p_value, test.toy_p_value_error) for test in tests],
+            "probability": [
+                optional(self.probabilities.get(name), self.probability_errors.get(name)) for name in self.deviances
+            ],
+        }
+        columns = {name: cells for name, cells in columns.items() if any(cell != "" for cell in cells)}
+        notes = []
+        if any(name.startswith("p (") for name in columns):
+            notes.append("A small p-value speaks for the model in the next row. Chi-squared and F need nested models.")
+        if (one := self.posterior) is not None:
+            interval, limit = format_ends(one._interval(ONE_SIGMA)), one.upper_limit()
+            notes.append(f"{self._shown_name}, averaged: mean {one.mean():.4g} in {interval}; 95% limit {limit:.4g}.")
+        if self.profile is not None:
+            interval = format_ends(self.profile._interval(1.0, ONE_SIGMA)[0])
+            notes.append(f"{self._shown_name}, envelope: best fit {self.profile.best:.4g} in {interval}.")
+        rows = list(zip(*columns.values(), strict=True))
+        return Table("Comparison of models", list(columns), rows, [*notes, *self._data_notes(), *self._notes()])
+
+
+def choose_model(
+    models: Mapping[str, BayesianModel],
+    prior: PriorLike,
+    parameter: str | None,
+    approaches: Sequence[str],
+    precision: float,
+    options: ToyOptions,
+) -> ModelComparison:
+    likelihoods = {name: model.likelihood for name, model in models.items()}
+    check_same_counts(likelihoods, "models")
+    first = next(iter(models.values()))
+    if parameter is None:
+        common = (poi.name for poi in first.pois if all(poi.name in one.terms.poi for one in likelihoods.values()))
+        parameter = next(common, "")
+    pois = [ParameterOfInterest(one, parameter) for one in likelihoods.values()] if parameter else []
+    deviances = {name: 2 * max(float(model.fits.best.value[0]), 0.0) for name, model in models.items()}
+    free = {name: free_parameter_count(one) for name, one in likelihoods.items()}
+    warnings = [
+        said_of(name, text)
+        for name, model in models.items()
+        for text in (*model.likelihood.warnings, *best_fit_warnings(model.likelihood, model.fits.best))
+        if getattr(text, "code", "") not in MISFITS or deviances[name] == min(deviances.values())
+    ]
+    methods, tests, profile, average = [], dict[str, RatioTest](), None, _Average({}, {}, None, "", ())
+    if BAYESIAN in approaches:
+        _check_priors(models, prior)
+        try:
+            average = _average(models, prior, parameter, precision, options)
+            methods.append(average.method)
+        except HepcountError as error:
+            if FREQUENTIST not in approaches:
+                raise
+            warnings.append(missing_part(BAYESIAN, error))
+    if FREQUENTIST in approaches:
+        for place, (name, other) in enumerate(pairwise(models)):
+            tests[name], failures = _ratio_test(models[name], models[other], options, place)
+            warnings += [said_of(name, text) for text in failures]
+        profile = _envelope(models, pois, [deviances[name] + free[name] for name in models]) if pois else None
+        methods.append(
+            f"likelihood ratios by {options.toys:,} toys" if options.toys else "asymptotic likelihood ratios"
+        )
+    return ModelComparison(
+        deviances=deviances,
+        free_parameters=free,
+        tests=tests,
+        probabilities=average.probabilities,
+        probability_errors=average.errors,
+        posterior=average.posterior,
+        profile=profile,
+        method="; ".join(methods),
+        warnings=distinct(warnings, average.warnings),
+        **describe(first.likelihood, parameter),
+    )
+
+
+def _ratio_test(
+    null: BayesianModel, other: BayesianModel, options: ToyOptions, place: int
+) -> tuple[RatioTest, tuple[str, ...]]:
+    remaining = 2 * float(other.fits.best.value[0])
+    fall = 2 * float(null.fits.best.value[0]) - remaining
+    added = free_parameter_count(other.likelihood) - free_parameter_count(null.likelihood)
+    left = len(other.likelihood.structure.used_bins) - free_parameter_count(other.likelihood)
+    p_value = f_p_value = None
+    if added > 0 and fall > -1e-3:
+        p_value = float(chdtrc(added, max(fall, 0.0)))
+        if left > 0 and remaining > 0:
+            f_p_value = float(fdtrc(added, left, max(fall, 0.0) / added / (remaining / left)))
+    test = RatioTest(statistic=fall, degrees_of_freedom=added, p_value=p_value, f_p_value=f_p_value)
+    if not options.toys:
+        return test, ()
+    pair = [(model.likelihood, model.fits.best.x[:, 0]) for model in (null, other)]
+    batches = toy_batches(other.likelihood, pair[1][1], options.toys, (options.seed, 0, place))
+    tasks = [partial(_ratio_tally, pair, fall, batch.size, batch.seed) for batch in batches]
+    tally = reduce(add, run_tasks(tasks, options.executor, "toys", shared=[null.likelihood, other.likelihood]))
+    share, error = tally.p_value
+    return replace(test, toy_p_value=share, toy_p_value_error=error), failure_warnings(tally.failed, tally.fitted)
+
+
+def _ratio_tally(pair: Sequence[tuple[Likelihood, Array]], fall: float, size: int, seed: tuple[int, ...]) -> Tally:
+    toys = SharedToys(size, seed)
+    null, other = (fit(one, toys.for_model(one, x), start=np.repeat(x[:, None], size, axis=1)) for one, x in pair)
+    converged = null.converged & other.converged
+    reached = 2 * (null.value - other.value)[converged] >= fall - TIE
+    return Tally(0.0, len(reached), size - len(reached), int(reached.sum()), np.zeros(0, dtype=int))
+
+
+def _envelope(
+    models: Mapping[str, BayesianModel], pois: Sequence[ParameterOfInterest], minima: list[float]
+) -> Envelope:
+    if len({(poi.lower, poi.upper) for poi in pois}) > 1:
+        raise InputError(f"{pois[0].name!r} has different limits in these models; give it the same in all")
+    offsets, grids = np.array(minima) - min(minima), []
+    for model, poi, offset in zip(models.values(), pois, offsets, strict=True):
+        places = model.fits.minima.x[poi.index]
+        for z in (2.0, _REACH) if offset < _REACH**2 else ():
+            ends = [
+                find_crossing(poi.likelihood, poi.likelihood.data, model.fits.best, poi.index, z, side).value[0]
+                for side in (-1, 1)
+            ]
+            low, high = np.clip(ends, *(places[0] + 1e3 * poi.scale * np.array([-1, 1])))
+            if z == _REACH and not poi.is_linear:  # other minima may lie anywhere in the range
+                low, high = (
+                    end if math.isfinite(end) else own
+                    for end, own in ((poi.lower, min(low, *places)), (poi.upper, max(high, *places)))
+                )
+            grids.append(np.linspace(low, high, _POINTS if poi.is_linear else 2 * _POINTS))
+    name, poi = list(models)[lowest := int(offsets.argmin())], pois[lowest]
+    best = float(models[name].fits.best.x[poi.index, 0])
+    values = distinct_points(np.unique(np.concatenate([*grids, [best]])))
+    curves = {
+        name: frozen(np.minimum(2 * (model.fits.at(poi.index, values).value - model.fits.best.value) + offset, 1e6))
+        for (name, model), poi, offset in zip(models.items(), pois, offsets, strict=True)
+    }
+    return Envelope(best=best, model=name, values=frozen(values), curves=curves, limits=(poi.lower, poi.upper))
+
+
+class _Average(NamedTuple):
+    probabilities: dict[str, float]
+    errors: dict[str, float]
+    posterior: Distribution | None
+    method: str
+    warnings: tuple[str, ...]
+
+
+def _average(
+    models: Mapping[str, BayesianModel], given: PriorLike, parameter: str, precision: float, options: ToyOptions
+) -> _Average:
+    first = next(iter(models.values()))
+    shared, tasks = shared_free_parameters([model.likelihood for model in models.values()]), []
+    for place, (name, model) in enumerate(models.items()):
+        has_same_pois = [poi.name for poi in model.pois] == [poi.name for poi in first.pois]
+        prior = model.prior(_own_part(given, model), precision, options.executor, first if has_same_pois else None)
+        # A constant cancels only if it is the same prior, and that is of the parameters that have the same role.
+        cancels = [
+            one for one in shared if has_same_pois or all(one not in m.likelihood.terms.poi for m in models.values())
+        ]
+        try:
+            log_prior_integral(model, prior, cancels)
+        except InputError as error:
+            raise InputError(f"model {name!r}: {error}") from None
+        tasks.append(partial(_weigh, name, model, prior, cancels, parameter, (options.seed, 1, place), precision))
+    logs, errors, posteriors, warnings = zip(*run_tasks(tasks, options.executor, "evidence"), strict=True)
+    weights = softmax(logs)
+    #: The shift of each probability (rows) by the error of each evidence (columns).
+    shifts = (np.diag(weights) - np.outer(weights, weights)) * errors
+    how = "sampled evidence, with Monte Carlo errors" if any(errors) else "exact evidence"
+    return _Average(
+        dict(zip(models, weights.tolist(), strict=True)),
+        dict(zip(models, np.linalg.norm(shifts, axis=1).tolist(), strict=True)),
+        Average(posteriors, weights, shifts) if parameter else None,
+        f"probabilities from the {how}" + (f", under the {prior.description}" if prior.parameters else ""),
+        distinct(*warnings),
+    )
+
+
+def _check_priors(models: Mapping[str, BayesianModel], given: PriorLike) -> None:
+    """A mistake in the priors is an error, and no reason to leave the Bayesian part out."""
+    names = distinct(*(model.likelihood.parameters.names for model in models.values()))
+    for name in given if isinstance(given, Mapping) else ():
+        check_choice(name, names, "parameter in the prior")
+    for model in models.values():
+        check_prior(model, _own_part(given, model))
+
+
+def _own_part(given: PriorLike, model: BayesianModel) -> PriorLike:
+    """A mapping of priors may name parameters that only some of the models have."""
+    names = model.likelihood.parameters.names
+    return {name: one for name, one in given.items() if name in names} if isinstance(given, Mapping) else given
+
+
+def _weigh(
+    name: str,
+    model: BayesianModel,
+    prior: Prior,
+    shared: list[str],
+    parameter: str,
+    seed: tuple[int, ...],
+    precision: float,
+) -> tuple[float, float, Distribution | None, list[WarningText]]:
+    rng = random_stream(*seed)
+    try:
+        found = log_evidence(model, prior, shared, rng, precision)
+        posterior = found.inference.marginal(parameter, rng) if parameter and found.inference else None
+    except HepcountError as error:
+        raise type(error)(f"model {name!r}: {error}") from error
+    return (
+        found.log_value,
+        found.error,
+        posterior,
+        [said_of(name, text) for text in found.warnings if getattr(text, "code", "") not in MISFITS],
+    )
