@@ -9,6 +9,7 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount.errors import Advice, InputError, WarningText, emit
 from hepcount.likelihood.likelihood import Likelihood
+from hepcount.likelihood.validity import beyond_templates
 from hepcount.model.model import Model
 from hepcount.model.parameters import Kind
 from hepcount.model.process import COVARIANCE
@@ -20,6 +21,9 @@ _ROUNDING = 1e-12
 def compile_likelihood(model: Model) -> Likelihood:
     """It gives the model's warnings, and those about its bins."""
     likelihood = Likelihood(model._terms)
+    parameters = likelihood.parameters
+    for text in beyond_templates(likelihood, dict(zip(parameters.names, parameters.nominal, strict=True))):
+        raise InputError(f"{text}, which does not extrapolate")
     emit([*likelihood.warnings, *_check_expectations(likelihood)])
     return likelihood
 

@@ -148,12 +148,12 @@ class Likelihood:
         total, is_floored = at.total, None
         # Not by the batch's minimum, which one point with a NaN would hide.
         if (total < 0).any():
-            is_floored = (total < 0) & self.has_shapes
+            is_floored = (total < 0) & self.structure.is_floored[:, None]
             total = np.where(is_floored, 0.0, total)
         value, residual = poisson_terms(total, counts)
         if is_floored is not None:
             residual[is_floored & (counts == 0)] = 0.0
-        if self.can_be_negative.any() and ((unshaped := self.yields.unshaped_total(at)) < 0).any():
+        if self.structure.can_be_negative.any() and ((unshaped := self.yields.unshaped_total(at)) < 0).any():
             violation = np.minimum(unshaped, 0.0)
         constraint, gradient = self.constraints(x, auxiliary)
         value += constraint
@@ -199,7 +199,7 @@ class Likelihood:
     def _kernel_tables(self) -> Tables | None:
         if not is_worth_compiling(self.yields):
             return None
-        return tables_of(self.parameters, self.constraints, self.yields, self.can_be_negative)
+        return tables_of(self.parameters, self.constraints, self.yields, self.structure.can_be_negative)
 
     def __getstate__(self) -> dict[str, object]:
         """The tables stay behind: they may arrive read-only, for which Numba would compile again."""
@@ -224,19 +224,6 @@ class Likelihood:
     def structure(self) -> Structure:
         """What engines may ask about the form of the yields."""
         return Structure(self.parameters, self.yields)
-
-    @property
-    def has_shapes(self) -> Array:
-        """`Structure.is_floored` as a column (B, 1)."""
-        return self.structure.is_floored[:, None]
-
-    @property
-    def can_be_negative(self) -> Array:
-        return self.structure.can_be_negative
-
-    @property
-    def systematics(self) -> Array:
-        return self.structure.systematics
 
     @cached_property
     def jacobian(self) -> Jacobian:

@@ -158,6 +158,11 @@ class Structure:
         cells, is_signal = self.cell_yields(x), self.is_signal[:, None]
         return self.sum_by_bin(cells * is_signal), self.sum_by_bin(cells * ~is_signal)
 
+    @cached_property
+    def integrals(self) -> tuple[Integral, ...]:
+        """Those of the curves and morphs."""
+        return tuple(dict.fromkeys(one.integral for one in self._cells.formulas if isinstance(one, BinValue)))
+
     def curve_of(self, process: int) -> Integral | None:
         """The `Curve` of a process, if it has one."""
         rows = np.unique(self._cells.factors[:, self.process_of_cell == process]) - len(self._parameters)

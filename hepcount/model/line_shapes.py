@@ -18,8 +18,10 @@ QUADRATURE_POINTS = (2, 3, 4, 6, 8, 16, 32, 64, 128, 256, 512, 1024)
 _PANEL = 8
 #: A quadrature is fine enough if no bin is off by more than this share of its content plus this share of the total.
 _BIN_TOLERANCE, _TOTAL_TOLERANCE = 1e-7, 1e-11
+#: One that is off by more than this share of a bin is reported.
+COARSE = 1e-4
 #: The trapezoidal rule in ln t for the Voigt profile, which is good to 1e-6 out to 1e5 widths.
-_VOIGT_LOGS = np.linspace(-18.0, 2.0, 60)
+_VOIGT_LOGS = np.linspace(-18.0, 2.0, 72)
 
 _LOW, _HIGH = column("low"), column("high")
 _Sampled = tuple[dict[str, Array], Array]

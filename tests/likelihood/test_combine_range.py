@@ -6,7 +6,7 @@ from cards import at
 from combine_rules import Column, TemplateCard
 
 import hepcount as hc
-from hepcount.likelihood.combine_range import combine_range_warnings
+from hepcount.likelihood.validity import combine_range_warnings
 
 FLAT, TILT = np.array([50.0, 50.0]), np.array([5.0, -4.0])
 

@@ -39,8 +39,6 @@ AXIS, OWN_PARAMETERS = "x", "curve"
 _MOST_DEGREE, _MOST_DIJET_PARAMETERS = 20, 7
 _POSITIVE = ("sigma", "width", "alpha", "n", "alpha_low", "n_low", "alpha_high", "n_high")
 _BACKGROUNDS = ("exponential", "power_law", "bernstein", "dijet")
-#: A quadrature that is off by more than this share of a bin is reported.
-COARSE = 1e-4
 
 
 class ComputedYields(Computed):
@@ -410,7 +408,7 @@ class Curve(ComputedYields):
                 raise InputError(f"{start} is {problem} in the bin from {low:g} to {high:g}{at}")
         if not unscaled.any() and self._is_normalised:
             raise InputError(f"{start} is zero from {edges[0]:g} to {edges[-1]:g}{at}, so it cannot be normalised")
-        if integral.is_quadrature and line_shapes.quadrature_error(integral, starts) > COARSE:
+        if integral.is_quadrature and line_shapes.quadrature_error(integral, starts) > line_shapes.COARSE:
             raise InputError(
                 f"{start} has a pole, or a peak too narrow to integrate{at}; the named shapes, such as Curve.gaussian, "
                 "are exact at any width"
