@@ -53,7 +53,8 @@ def _limits(records: Mapping[str, Any]) -> Iterator[Row]:
     if block and not block.has_limit:
         return
     if cls:
-        title, (_, low, median, high, _) = f"{format_level(cls.cl)} CLs limit on {cls.parameter}", cls.expected
+        title = f"{format_level(cls.cl)} CLs {'lower limit' if cls.kind == 'lower' else 'limit'} on {cls.parameter}"
+        _, low, median, high, _ = sorted(cls.expected)
         if not cls.is_asimov:
             yield title, Number(cls.observed), "asymptotic"
         yield f"{title}, expected", Measurement(median, high - median, median - low), "median without a signal"
@@ -63,11 +64,14 @@ def _limits(records: Mapping[str, Any]) -> Iterator[Row]:
         title = f"{format_level(records['posterior'].limit_cl)} Bayesian limit on {records['posterior'].parameter}"
         if answer.upper_limit is not None:
             yield f"{title}, expected", Number(answer.upper_limit), f"{prior} prior, on Asimov data"
-    elif summary and block and block.posterior.upper_limit is not None and not summary.model.asimov:
+    elif summary and block and not summary.model.asimov:
+        lower, upper = block.posterior.lower_limit, block.posterior.upper_limit
+        side, limit = ("limit", upper) if lower is None else ("lower limit", lower)
         how = f"{block.posterior.prior} prior"
         if block.few_events:
             how += f"; few events, so it covers only {block.few_events.coverage:.0%} of the time"
-        yield f"{format_level(summary.limit_cl)} Bayesian limit on {name}", Number(block.posterior.upper_limit), how
+        if limit is not None:
+            yield f"{format_level(summary.limit_cl)} Bayesian {side} on {name}", Number(limit), how
 
 
 def _significance(test: Significance) -> Iterator[Row]:

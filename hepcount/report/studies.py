@@ -188,6 +188,13 @@ def _posterior(analysis: Analysis) -> Any:
     return table
 
 
+def _cls_limit(analysis: Analysis) -> Any:
+    """A lower one where the signal vanishes as the parameter grows, as for a half-life."""
+    chosen = analysis.settings
+    kind = "lower" if analysis.fitter._hypotheses(chosen.parameter, "asymptotic").null else "upper"
+    return analysis.fitter.cls_limit(chosen.limit_cl, kind=kind, **chosen.test_keywords())
+
+
 def _yields(stage: str, approach: str, analysis: Analysis) -> Any:
     return (analysis.result if approach == BAYESIAN else analysis.fitter).yields(stage, approach=approach)
 
@@ -308,7 +315,7 @@ STUDIES = (
     ),
     Study(
         "cls_limit",
-        lambda a: a.fitter.cls_limit(a.settings.limit_cl, **a.settings.test_keywords()),
+        _cls_limit,
         {"limit": _frequentist},
         section=("CLs limit", _has_poi),
         figures=lambda _, record: {"cls": record.plot},
@@ -346,6 +353,12 @@ STUDIES = (
         "predictive_significance",
         lambda a: a.fitter.significance(a.settings.mu, **(a.settings.test_keywords() | {"method": "predictive"})),
         {"significance": _bayesian},
+    ),
+    Study(
+        "reach",
+        lambda a: a.fitter.reach(**a.settings.test_keywords()),
+        {"significance": _frequentist},
+        flag=("reach", "also the signal that gives five sigma half of the time"),
     ),
     _yields_study("pre_fit_yields", "pre-fit", FREQUENTIST, ("Pre-fit yields", _always)),
     _yields_study("yields", "post-fit", FREQUENTIST, ("Post-fit yields", lambda scope: scope.has_counts)),

@@ -34,7 +34,7 @@ def describe_model(model: BayesianModel) -> Table:
     for process, total in zip(layout.processes, sums, strict=True):
         if process.name in SHIFTS:
             continue
-        name = process.name + " (signal)" * (process.is_signal and process.name != "signal")
+        name = f"{process.name} (signal)" if process.is_signal and process.name != "signal" else process.name
         rows[process.channel].append(("", "", name, f"{total:.6g}"))
     members = likelihood.parameters.members
     notes = [
@@ -59,6 +59,8 @@ def describe_model(model: BayesianModel) -> Table:
 
 def _data_cells(likelihood: Likelihood, channel: int) -> tuple[str, str]:
     layout = likelihood.layout
+    if layout.held_out_counts and (held_out := layout.held_out_counts[channel]) is not None:
+        return "data (held out)", f"{held_out.sum():.12g}"
     if layout.is_masked[channel]:
         return "data", "blinded"
     total = likelihood.counts[layout.bins_of(channel)].sum()

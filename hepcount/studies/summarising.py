@@ -8,10 +8,10 @@ from contextlib import suppress
 import numpy as np
 
 from hepcount._util.arrays import Array, frozen
-from hepcount._util.options import FEWEST_TOYS, Levels, ToyOptions
+from hepcount._util.options import Levels
 from hepcount.bayes.engines import BayesianModel
 from hepcount.errors import Advice, FitError, HepcountError
-from hepcount.frequentist.cls import cls_limit
+from hepcount.frequentist.cls import table_limit
 from hepcount.frequentist.hypotheses import Hypotheses
 from hepcount.frequentist.profile import Profile, estimate
 from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
@@ -94,11 +94,13 @@ def summarise(fitted: Fitted, profile: Profile, levels: Levels, kind: str = "cen
 def _parameter(
     fitted: Fitted, profile: Profile, poi: ParameterOfInterest, levels: Levels, kind: str
 ) -> ParameterSummary:
-    posterior, numbers = _posterior(fitted, poi, levels, kind), _profile(profile, poi, levels)
-    cls = (
-        _cls(fitted, poi, levels.limit_cl, {*fitted.warnings(BAYESIAN), *numbers.warnings}) if poi.lower == 0 else None
-    )
-    is_checked = cls is not None and numbers.failure is None and len(fitted.model.poi) == 1
+    hypotheses = Hypotheses(fitted.fits, poi)
+    # The signal of a half-life vanishes at infinity, so what the data give is a lower limit.
+    side = "lower" if hypotheses.null else "upper"
+    posterior, numbers = _posterior(fitted, poi, levels, kind, side), _profile(profile, poi, levels, side)
+    said = {*fitted.warnings(BAYESIAN), *numbers.warnings}
+    cls = _cls(hypotheses, levels.limit_cl, side, said) if poi.lower == 0 or side == "lower" else None
+    is_checked = cls is not None and numbers.failure is None and len(fitted.model.poi) == 1 and side == "upper"
     return ParameterSummary(
         label=poi.label,
         unit=poi.unit,
@@ -110,19 +112,16 @@ def _parameter(
     )
 
 
-def _cls(fitted: Fitted, poi: ParameterOfInterest, cl: float, said: set[str]) -> CLsSummary | None:
+def _cls(hypotheses: Hypotheses, cl: float, side: str, said: set[str]) -> CLsSummary | None:
     """None where a limit means nothing. Warnings that the table has `said` already are left out."""
-    if poi.is_constrained or poi.name not in fitted.likelihood.terms.strengths:
-        return None
-    hypotheses = Hypotheses(fitted.fits, poi)
     try:
-        method = "toys" if hypotheses.lone_bin else "asymptotic"
-        limit = cls_limit(hypotheses, cl, method, "post-fit", ToyOptions(FEWEST_TOYS, 0))
+        limit = table_limit(hypotheses, cl, side)
     except HepcountError as error:
         return CLsSummary(observed=None, median=None, method="", failure=str(error))
+    if limit is None:
+        return None
     warnings = tuple(warning for warning in limit.warnings if warning not in said)
-    method = "exact sum" if hypotheses.lone_bin else "asymptotic"
-    return CLsSummary(observed=limit.observed, median=limit.expected[2], method=method, warnings=warnings)
+    return CLsSummary(observed=limit.observed, median=limit.median, method=limit.method, warnings=warnings)
 
 
 def _few_events(fitted: Fitted, poi: ParameterOfInterest, posterior: PosteriorSummary, cl: float) -> FewEvents | None:
@@ -138,9 +137,9 @@ def _few_events(fitted: Fitted, poi: ParameterOfInterest, posterior: PosteriorSu
     return FewEvents(coverage=1 - misses, flat_limit=flat_limit if math.isfinite(flat_limit) else None)
 
 
-def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels, kind: str) -> PosteriorSummary:
+def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels, kind: str, side: str) -> PosteriorSummary:
     inference, has_limit = fitted.posterior, poi.lower == 0
-    posterior = inference.marginal(poi.name, fitted.rng())
+    posterior, is_lower = inference.marginal(poi.name, fitted.rng()), side == "lower"
     return PosteriorSummary(
         engine=inference.engine,
         method=inference.description,
@@ -154,20 +153,23 @@ def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels, kind: s
         interval=posterior._interval(levels.cl, kind),
         upper_limit=float(posterior.upper_limit(levels.limit_cl)) if has_limit else None,
         upper_limit_error=posterior.upper_limit_error(levels.limit_cl) if has_limit else 0.0,
+        lower_limit=float(posterior.lower_limit(levels.limit_cl)) if is_lower else None,
+        lower_limit_error=posterior.upper_limit_error(1 - levels.limit_cl) if is_lower else 0.0,
         warnings=distinct(inference.warnings, posterior._region_warnings(levels.cl)),
     )
 
 
-def _profile(profile: Profile, poi: ParameterOfInterest, levels: Levels) -> ProfileSummary:
+def _profile(profile: Profile, poi: ParameterOfInterest, levels: Levels, side: str) -> ProfileSummary:
     try:
-        found = estimate(profile, poi.name, levels)
+        found = estimate(profile, poi.name, levels, side)
     except FitError as error:
         return ProfileSummary(best=None, interval=None, upper_limit=None, failure=str(error), warnings=())
     return ProfileSummary(
         best=found.best,
         at_boundary=found.at_boundary,
         interval=found.interval,
-        upper_limit=found.limit if poi.lower == 0 else None,
+        upper_limit=found.limit if poi.lower == 0 and side == "upper" else None,
+        lower_limit=found.limit if side == "lower" else None,
         failure=None,
         warnings=found.warnings,
     )

@@ -60,7 +60,9 @@ class PosteriorSummary:
     mean, std, median, mode, interval, upper_limit
         The interval is central unless `kind` asked for another.
         A parameter whose range does not start at zero has no upper limit.
-    mean_error, upper_limit_error
+    lower_limit
+        Given where the signal vanishes as the parameter grows, as for a half-life.
+    mean_error, upper_limit_error, lower_limit_error
         Monte Carlo errors; zero where nothing was sampled.
     warnings
         What may be wrong with these numbers.
@@ -79,6 +81,8 @@ class PosteriorSummary:
     upper_limit: float | None
     upper_limit_error: float
     warnings: tuple[str, ...]
+    lower_limit: float | None = None
+    lower_limit_error: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +93,8 @@ class ProfileSummary:
     ----------
     best, interval, upper_limit
         None after a failure. The limit is one-sided, and only given for a range that starts at zero.
+    lower_limit
+        In place of the upper one, where the signal vanishes as the parameter grows.
     at_boundary
         Whether the best fit rests on a limit of the range.
     failure
@@ -103,11 +109,12 @@ class ProfileSummary:
     failure: str | None
     warnings: tuple[str, ...]
     at_boundary: bool = False
+    lower_limit: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class CLsSummary:
-    """One parameter's CLs upper limit.
+    """One parameter's CLs limit, on the side of the posterior's.
 
     Attributes
     ----------
@@ -155,7 +162,7 @@ class ParameterSummary:
     posterior, profile
         The Bayesian and the frequentist numbers.
     has_limit
-        Whether an upper limit means something, as it does for a signal from zero up and not for a mass.
+        Whether a limit means something, as it does for a signal from zero up and not for a mass.
     cls
         The CLs limit; None without `has_limit`, and in files from before release 0.3.0.
     few_events
@@ -259,10 +266,13 @@ class Summary(Storable, Printable):
 
     def _all_rows(self, block: ParameterSummary) -> list[Row]:
         """With the profile's one-sided limit, which is not for quoting: it is too strong after a deficit."""
-        level, names = format_level(self.limit_cl), ["estimate", f"{format_level(self.cl)} interval"]
-        if block.posterior.upper_limit is not None:
+        level, posterior = format_level(self.limit_cl), block.posterior
+        names = ["estimate", f"{format_level(self.cl)} interval"]
+        if posterior.lower_limit is not None:
+            names.append(f"{level} lower limit")
+        elif posterior.upper_limit is not None:
             names.append(f"{level} upper limit")
-        rows = list(zip(names, _posterior_cells(block.posterior), _profile_cells(block.profile), strict=False))
+        rows = list(zip(names, _posterior_cells(posterior), _profile_cells(block.profile), strict=False))
         if block.cls is not None:
             observed, median = _cls_cells(block.cls, block.profile)
             rows += [(f"{level} CLs limit", "", observed), ("median CLs limit if no signal", "", median)]
@@ -356,10 +366,13 @@ def _posterior_cells(numbers: PosteriorSummary) -> list[Cell]:
     interval, scale = numbers.interval, _scale(numbers.interval)
     if scale is None:
         return ["none: improper"] * 3
+    limit, error = numbers.upper_limit or 0.0, numbers.upper_limit_error
+    if numbers.lower_limit is not None:
+        limit, error = numbers.lower_limit, numbers.lower_limit_error
     return [
         Measurement(numbers.mean, numbers.std, scale=scale, note=_mc_note(numbers.mean_error)),
         Range.of(interval, scale, _mc_note(max(interval.lower_error, interval.upper_error))),
-        Number(numbers.upper_limit or 0.0, scale=scale, note=_mc_note(numbers.upper_limit_error)),
+        Number(limit, scale=scale, note=_mc_note(error)),
     ]
 
 
@@ -368,11 +381,12 @@ def _profile_cells(numbers: ProfileSummary) -> list[Cell]:
         return ["FAILED"] * 3
     scale, is_zero = _scale(numbers.interval), numbers.at_boundary and numbers.best == 0
     note = "(boundary)" if numbers.at_boundary else ""
+    limit = numbers.upper_limit if numbers.lower_limit is None else numbers.lower_limit
     return [
         Number(numbers.best, scale=scale, decimals=0 if is_zero else None, note=note),
         Range.of(numbers.interval, scale),
         # Release 0.1.0 stored an infinite limit as null.
-        Number(math.inf if numbers.upper_limit is None else numbers.upper_limit, scale=scale),
+        Number(math.inf if limit is None else limit, scale=scale),
     ]
 
 

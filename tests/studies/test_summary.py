@@ -112,6 +112,20 @@ def test_a_mass_has_no_limit():
     assert "limit" not in str(hc.Fitter(channels, strengths=1, poi="m").fit("flat"))
 
 
+@pytest.mark.filterwarnings("ignore:.*never rises", "ignore:the counts are too low")
+def test_a_half_life_gets_lower_limits():
+    """With no events the posterior is the prior times exp(-3 / T). CLs does not depend on the parametrisation."""
+    channel = hc.Channel("a", 0, signal=3, background=0.5)
+    result = hc.Fitter(channel, strengths=hc.Formula("1/T", hc.Free("T"))).fit(hc.Gamma(mean=10, std=10))
+    block, grid = result.summary().parameters["T"], np.linspace(1e-3, 200, 200_000)
+    cdf = np.cumsum(np.exp(-grid / 10 - 3 / grid))
+    assert block.posterior.lower_limit == pytest.approx(np.interp(0.05, cdf / cdf[-1], grid), rel=1e-3)
+    assert block.cls.observed == pytest.approx(1 / hc.Fitter(channel).cls_limit().observed, rel=1e-3)
+    assert "95% lower limit" in str(result)
+    assert "upper" not in str(result)
+    assert str(hc.load_result(result.to_dict())) == str(result)
+
+
 def test_the_shortest_interval():
     result = hc.Fitter(hc.Channel("SR", 0, signal=1, background=3)).fit("flat")
     summary = result.summary(0.9, kind="shortest")
