@@ -15,6 +15,7 @@ from hepcount.model.combination import combine
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Factor, Formula, Free, Norm, Shape
 from hepcount.model.modifiers.curves import Curve, Morph
+from hepcount.model.response import Response
 from hepcount.model.sample import Asimov, Sample
 from hepcount.results.loading import load_result
 from hepcount.results.result import Result
@@ -41,6 +42,7 @@ __all__ = [
     "Model",
     "Morph",
     "Norm",
+    "Response",
     "Result",
     "Sample",
     "Shape",

@@ -52,6 +52,7 @@ from hepcount.studies.systematics.breakdown import Breakdown, breakdown
 from hepcount.studies.systematics.impacts import Impacts, impacts
 from hepcount.studies.systematics.nuisances import Correlations, Pulls, correlations, pulls
 from hepcount.studies.systematics.templates import Templates, templates
+from hepcount.studies.unfolding import Spectrum, TauScan, scan_tau, spectrum
 from hepcount.studies.yields import Yields, yields
 
 DEFAULT_TOYS = 10_000
@@ -756,6 +757,57 @@ class Fitter(Printable):
         approach = chosen_approach(approach)
         fitted = self._fitted(approach)
         return fitted.emitted(yields(fitted, stage, approach))
+
+    def spectrum(
+        self,
+        name: str | None = None,
+        *,
+        normalised: bool = False,
+        exposure: float = 1.0,
+        groups: Mapping[str, Patterns] | None = None,
+        approach: str = FREQUENTIST,
+    ) -> Spectrum:
+        """The unfolded spectrum of a `Response`: each true bin's strength times its generated events.
+
+        Parameters
+        ----------
+        name
+            That of the `Response`, if the model has several.
+        normalised
+            Divides by the fitted sum. The errors follow, so what moves all bins alike cancels.
+        exposure
+            Divides the events by this number. The luminosity gives cross sections.
+        groups
+            The groups of the table of uncertainties, as for `breakdown`.
+        approach
+            "frequentist" samples nothing. "both" and "bayesian" are short for ``fit().spectrum(approach=...)``.
+
+        Returns
+        -------
+        Spectrum
+            Histograms on the true axis, with their covariances.
+        """
+        fitted = self._fitted(approach)
+        return fitted.emitted(spectrum(fitted, name, normalised, exposure, groups))
+
+    def scan_tau(self, taus: ArrayLike | None = None, *, name: str | None = None) -> TauScan:
+        """Choose the `tau` of `Model.regularise`: the one that leaves the true bins least correlated.
+
+        Use it on Asimov data, so that the choice does not follow the fluctuations of the counts.
+
+        Parameters
+        ----------
+        taus
+            The values to try; by default 25, over six decades around the number of events in a bin.
+        name
+            That of the `Response`, if the model has several.
+
+        Returns
+        -------
+        TauScan
+            With the `best` value.
+        """
+        return emit_warnings(scan_tau(self._model, taus, name))
 
     def pulls(self, *, approach: str = FREQUENTIST) -> Pulls:
         """Every nuisance parameter's best fit and Hessian error.

@@ -23,6 +23,7 @@ from hepcount.studies.systematics.breakdown import Breakdown
 from hepcount.studies.systematics.impacts import Impacts
 from hepcount.studies.systematics.nuisances import Correlations, Pulls
 from hepcount.studies.systematics.templates import Templates
+from hepcount.studies.unfolding import Spectrum, TauScan
 from hepcount.studies.yields import ChannelYields, Yields
 
 __all__ = [
@@ -54,7 +55,9 @@ __all__ = [
     "Pulls",
     "Reach",
     "Significance",
+    "Spectrum",
     "Summary",
+    "TauScan",
     "Templates",
     "Yields",
 ]

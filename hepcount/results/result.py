@@ -40,6 +40,7 @@ from hepcount.studies.summary import Summary
 from hepcount.studies.systematics.breakdown import Breakdown, breakdown
 from hepcount.studies.systematics.impacts import Impacts, impacts
 from hepcount.studies.systematics.nuisances import Correlations, Pulls, correlations, pulls
+from hepcount.studies.unfolding import Spectrum, spectrum
 from hepcount.studies.yields import Yields, yields
 
 BOTH = "both"
@@ -286,6 +287,30 @@ class Result(FrequentistResult, Printable, Drawable):
         """
         fitted = self._live("breakdown", approach)
         return fitted.emitted(breakdown(fitted, tested_parameter(fitted.likelihood, parameter), groups))
+
+    def spectrum(
+        self,
+        name: str | None = None,
+        *,
+        normalised: bool = False,
+        exposure: float = 1.0,
+        groups: Mapping[str, Patterns] | None = None,
+        approach: str = BOTH,
+    ) -> Spectrum:
+        """The unfolded spectrum of a `Response`, from this fit's posterior and best fit.
+
+        Parameters
+        ----------
+        name, normalised, exposure, groups, approach
+            As for `Fitter.spectrum`.
+
+        Returns
+        -------
+        Spectrum
+            Histograms on the true axis, with their covariances.
+        """
+        fitted = self._live("spectrum", approach)
+        return fitted.emitted(spectrum(fitted, name, normalised, exposure, groups))
 
     def summary(self, cl: float = ONE_SIGMA, limit_cl: float = 0.95, *, kind: str = "central") -> Summary:
         """The table that ``print(result)`` shows.
