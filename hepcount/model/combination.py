@@ -9,7 +9,7 @@ from itertools import combinations
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from hepcount._util.arrays import frozen
 from hepcount._util.checks import check_name
@@ -83,7 +83,7 @@ def combine(models: Mapping[str, Model | _HasModel]) -> Model:
             fractions=_fractions(with_signal),
             shared_background=_shared_background(each),
             correlations=check_correlations(pair for one in each for pair in one.correlations.items()),
-            covariance=None if covariances is None else frozen(block_diag(*covariances)),
+            covariance=None if covariances is None else frozen(scipy.linalg.block_diag(*covariances)),
             constraints=_constraints(each),
             strengths={
                 place: one.strength_of(place)
