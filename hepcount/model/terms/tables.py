@@ -151,6 +151,13 @@ class Layout:
         """A mask of the bins that have data."""
         return np.asarray(~np.array([*self.is_masked, False])[self.channel_of_bin])
 
+    @property
+    def blinded(self) -> tuple[str, ...]:
+        """The channels whose counts are hidden. One that is only held out shows its counts."""
+        shown = self.held_out_counts or (None,) * len(self.channels)
+        hidden = zip(self.channels, self.is_masked, shown, strict=True)
+        return tuple(one.channel for one, is_masked, counts in hidden if is_masked and counts is None)
+
     def bins_of(self, channel: int) -> slice:
         return slice(self.offsets[channel], self.offsets[channel + 1])
 
