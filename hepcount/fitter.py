@@ -8,13 +8,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from hepcount._util.checks import ONE_SIGMA, Seed, check_choice, check_cl, check_seed, suggest
-from hepcount._util.options import levels, toy_options
+from hepcount._util.checks import ONE_SIGMA, Seed, check_choice, check_cl, check_number, check_seed, suggest
+from hepcount._util.options import FEWEST_TOYS, ToyOptions, levels, toy_options
 from hepcount._util.parallel import Executor, check_executor
 from hepcount._util.records import emit_warnings
 from hepcount._util.tables import Printable, Table
-from hepcount.bayes.bayes_factor import BayesFactor, bayes_factor
 from hepcount.bayes.engines import BayesianModel
+from hepcount.bayes.evidence import BayesFactor, Evidence, bayes_factor, evidence
 from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
 from hepcount.bayes.priors import NAMED_PRIORS, PriorLike
 from hepcount.distributions.dirichlet import Dirichlet
@@ -43,11 +43,14 @@ from hepcount.studies.comparisons.coverage import Coverage, Methods, coverage
 from hepcount.studies.comparisons.expected_limit import ExpectedLimit, expected_limit
 from hepcount.studies.comparisons.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from hepcount.studies.comparisons.limit_scan import LimitScan, Point, ScanOptions, scan_limits
+from hepcount.studies.comparisons.model_choice import ModelComparison, choose_model
 from hepcount.studies.comparisons.posteriors import Priors, Sampling, approaches_of, named_priors_for
 from hepcount.studies.comparisons.repetitions import repetitions
+from hepcount.studies.comparisons.significance_scan import SignificanceScan, scan_significance
 from hepcount.studies.description import describe_model
 from hepcount.studies.fitted import FREQUENTIST, Fitted
 from hepcount.studies.predictive import predictive_significance
+from hepcount.studies.predictive_cls import predictive_cls, predictive_cls_limit
 from hepcount.studies.systematics.breakdown import Breakdown, breakdown
 from hepcount.studies.systematics.impacts import Impacts, impacts
 from hepcount.studies.systematics.nuisances import Correlations, Pulls, correlations, pulls
@@ -244,7 +247,8 @@ class Fitter(Printable):
             The value to test. One below zero is tested from zero down.
         method
             "asymptotic" takes both distributions from the formulae of that paper. "toys" simulates them; one bin
-            with a known background needs none, and is summed exactly.
+            with a known background needs none, and is summed exactly. "predictive" draws the nuisance
+            parameters from their priors (Cousins and Highland), and sums over the counts of any one bin.
         stage
             Whether the expected band comes from nuisance parameters fitted to the data under background
             only ("post-fit"), or from their nominal values ("pre-fit"). The observed value does not depend on it.
@@ -272,6 +276,11 @@ class Fitter(Printable):
         >>> round(fitter.cls(1.0, method="toys").observed, 4)
         0.0498
         """
+        if method == PREDICTIVE:
+            _check_plain_test(injected, is_upper=check_number(mu, "mu") >= 0)
+            return emit_warnings(
+                predictive_cls(self._hypotheses(parameter), mu, stage, toy_options(toys, seed, executor))
+            )
         return emit_warnings(
             cls_test(
                 self._hypotheses(parameter, method), mu, method, stage, toy_options(toys, seed, executor), injected
@@ -304,7 +313,8 @@ class Fitter(Printable):
             The level, as a probability.
         method
             "asymptotic", which warns if there are too few events for it, or "toys". One bin with a known
-            background needs no toys, and is summed exactly.
+            background needs no toys, and is summed exactly. "predictive" draws the nuisance
+            parameters from their priors (Cousins and Highland), and sums over the counts of any one bin.
         stage
             Whether the band comes from nuisance parameters fitted to the data under background only ("post-fit"),
             or from their nominal values ("pre-fit"). The observed limit does not depend on it.
@@ -335,6 +345,11 @@ class Fitter(Printable):
         >>> round(limit.observed, 2), [round(value, 2) for value in limit.expected]
         (3.59, [1.13, 1.56, 2.27, 3.36, 4.84])
         """
+        if method == PREDICTIVE:
+            _check_plain_test(injected, is_upper=kind == "upper")
+            return emit_warnings(
+                predictive_cls_limit(self._hypotheses(parameter), cl, stage, toy_options(toys, seed, executor))
+            )
         return emit_warnings(
             cls_limit(
                 self._hypotheses(parameter, method),
@@ -530,7 +545,14 @@ class Fitter(Printable):
         options = toy_options(toys, seed, executor)
         return emit_warnings(goodness_of_fit(self._bayes, prior, approaches_of(check_approach(approach)), options))
 
-    def bayes_factor(self, prior: PriorLike, *, seed: Seed = 0, precision: float = DEFAULT_PRECISION) -> BayesFactor:
+    def bayes_factor(
+        self,
+        prior: PriorLike | float | Mapping[str, Any],
+        *,
+        seed: Seed = 0,
+        precision: float = DEFAULT_PRECISION,
+        null: float | Mapping[str, float] = 0.0,
+    ) -> BayesFactor:
         r"""The Bayes factor of a signal against none: $\int p(n | \mu) \pi(\mu) d\mu / p(n | 0)$.
 
         The nuisance parameters are integrated out on both sides.
@@ -538,16 +560,39 @@ class Fitter(Printable):
         Parameters
         ----------
         prior
-            The signal's prior: a distribution or a function. An improper one is refused.
+            The signal's prior: a distribution or a function, or a number for a point hypothesis. An improper one is
+            refused. It is that of every parameter that `null` fixes, unless it is a mapping by name. Any other
+            parameter of interest, such as a mass, is uniform within its limits.
         seed, precision
             As for `fit`.
+        null
+            The value to compare with, for every parameter of interest whose range holds it; or values by name.
 
         Returns
         -------
         BayesFactor
             The ratio and its logarithm, with the Monte Carlo error.
         """
-        return emit_warnings(bayes_factor(self._bayes, prior, check_seed(seed), precision))
+        return emit_warnings(bayes_factor(self._bayes, prior, seed, precision, null))
+
+    def evidence(
+        self, prior: PriorLike | None = None, *, seed: Seed = 0, precision: float = DEFAULT_PRECISION
+    ) -> Evidence:
+        """The probability of the counts, averaged over all priors. The auxiliary measurements are part of those.
+
+        Parameters
+        ----------
+        prior
+            As for `fit`, but proper. A `Free` that it does not cover needs two limits, and is uniform between them.
+        seed, precision
+            As for `fit`.
+
+        Returns
+        -------
+        Evidence
+            The natural logarithm, with its Monte Carlo error.
+        """
+        return emit_warnings(evidence(self._bayes, prior, seed, precision))
 
     def expected_limit(
         self,
@@ -1052,3 +1097,108 @@ def limit_scan(
     is_unseeded = approach == FREQUENTIST and method == "asymptotic" and executor is None
     fits = {key: fitter._unseeded_fits if is_unseeded else fitter._fits for key, fitter in hypotheses.items()}
     return emit_warnings(scan_limits({key: one.likelihood for key, one in fits.items()}, options))
+
+
+def significance_scan(
+    hypotheses: Mapping[Any, Fitter],
+    *,
+    toys: int = 2000,
+    prior: PriorLike | float | None = None,
+    seed: Seed = 0,
+    precision: float = DEFAULT_PRECISION,
+    executor: Executor | None = None,
+    parameter: str | None = None,
+) -> SignificanceScan:
+    """The local significance of each of many signal hypotheses, and the global one that allows for looking elsewhere.
+
+    Parameters
+    ----------
+    hypotheses
+        Maps a number, such as a mass, a pair of numbers, or a name to that hypothesis' `Fitter`. All have the same
+        counts and the same background.
+    toys
+        How many background-only experiments; each is tested against every hypothesis. 0 gives the local values alone.
+    prior
+        A proper prior of the signal, which adds Bayes factors; see `Fitter.bayes_factor`.
+    seed
+        That of the toys and the samplers. Scans with different seeds can be merged.
+    precision
+        As for `Fitter.fit`.
+    executor
+        Runs the hypotheses and the batches of toys; the result does not depend on it.
+    parameter
+        The one that is tested; by default, the first of interest.
+
+    Returns
+    -------
+    SignificanceScan
+        Its ``plot()`` shows the local p-values.
+
+    Examples
+    --------
+    >>> peaks = {1: [10, 0, 0], 2: [0, 10, 0], 3: [0, 0, 10]}
+    >>> channels = {m: hc.Channel("SR", [98, 126, 103], signal=s, background=[100] * 3) for m, s in peaks.items()}
+    >>> scan = hc.significance_scan({m: hc.Fitter(channel) for m, channel in channels.items()})
+    >>> scan.local_z.round(2), round(scan.global_z)
+    (array([0. , 2.5, 0.3]), 2)
+    """
+    if not (
+        isinstance(hypotheses, Mapping) and hypotheses and all(isinstance(one, Fitter) for one in hypotheses.values())
+    ):
+        raise InputError(
+            "significance_scan takes a mapping of numbers to Fitters, as in {100: fitter_100, 200: fitter_200}"
+        )
+    points = {key: fitter._hypotheses(parameter) for key, fitter in hypotheses.items()}
+    return emit_warnings(scan_significance(points, prior, precision, _optional_toys(toys, seed, executor)))
+
+
+def compare_models(
+    models: Mapping[str, Model | Channel | Fitter],
+    prior: PriorLike = "reference",
+    *,
+    toys: int = 0,
+    seed: Seed = 0,
+    precision: float = DEFAULT_PRECISION,
+    executor: Executor | None = None,
+    parameter: str | None = None,
+    approach: str | None = None,
+) -> ModelComparison:
+    """Which of several models the counts prefer, by both methods, and a result that carries that choice.
+
+    Parameters
+    ----------
+    models
+        By name, from the simplest on. All have the same counts.
+    prior
+        As for `Fitter.fit`; all models use the first one's reference prior. A prior may be improper only if all models
+        have its parameter, so that its constant cancels. A `Free` with two limits is uniform between them.
+    toys
+        How many for each likelihood-ratio test. Models that are not nested have no p-value without them.
+    seed, precision, executor
+        As for `Fitter.fit`.
+    parameter
+        The one whose posterior and profile are combined; by default, the first of interest in all models.
+    approach
+        "frequentist" for the tests and the envelope alone, which runs no sampler, or "bayesian"; by default, "both".
+
+    Returns
+    -------
+    ModelComparison
+        Deviances, tests and probabilities, with the averaged posterior and the envelope of the profiles.
+    """
+    if not (isinstance(models, Mapping) and len(models) > 1):
+        raise InputError("compare_models takes a mapping of two or more names to Models, as in {'exp': a, 'power': b}")
+    fitters = {str(name): one if isinstance(one, Fitter) else Fitter(one) for name, one in models.items()}
+    approaches, options = approaches_of(check_approach(approach)), _optional_toys(toys, seed, executor)
+    engines = {name: fitter._bayes for name, fitter in fitters.items()}
+    return emit_warnings(choose_model(engines, prior, parameter, approaches, precision, options))
+
+
+def _check_plain_test(injected: float | None, *, is_upper: bool) -> None:
+    if injected or not is_upper:
+        raise InputError("predictive CLs tests from zero up, with no injected signal; for those, use method='toys'")
+
+
+def _optional_toys(toys: int, seed: Seed, executor: Executor | None) -> ToyOptions:
+    """For a study that also runs with no toys."""
+    return toy_options(FEWEST_TOYS, seed, executor)._replace(toys=0) if toys == 0 else toy_options(toys, seed, executor)

@@ -1,6 +1,6 @@
 """The types that methods return, for annotations and `isinstance`. Their own modules are no part of the interface."""
 
-from hepcount.bayes.bayes_factor import BayesFactor
+from hepcount.bayes.evidence import BayesFactor, Evidence
 from hepcount.bayes.mcmc.diagnostics import Diagnostics
 from hepcount.bayes.priors import Prior
 from hepcount.distributions.joint import JointDensity
@@ -15,9 +15,13 @@ from hepcount.frequentist.significance import Significance
 from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity
 from hepcount.studies.comparisons.coverage import Coverage
 from hepcount.studies.comparisons.expected_limit import ExpectedLimit
+from hepcount.studies.comparisons.explanation import Explanation
 from hepcount.studies.comparisons.goodness_of_fit import GoodnessOfFit
 from hepcount.studies.comparisons.limit_scan import LimitScan
+from hepcount.studies.comparisons.model_choice import ModelComparison
+from hepcount.studies.comparisons.significance_scan import SignificanceScan
 from hepcount.studies.exclusion import Exclusion
+from hepcount.studies.predictive_counts import PredictiveCounts
 from hepcount.studies.summary import Summary
 from hepcount.studies.systematics.breakdown import Breakdown
 from hepcount.studies.systematics.impacts import Impacts
@@ -39,13 +43,17 @@ __all__ = [
     "Coverage",
     "Diagnostics",
     "Distribution",
+    "Evidence",
     "Exclusion",
     "ExpectedLimit",
+    "Explanation",
     "FeldmanCousins",
     "GoodnessOfFit",
     "Impacts",
     "JointDensity",
     "LimitScan",
+    "ModelComparison",
+    "PredictiveCounts",
     "Prior",
     "PriorSensitivity",
     "Profile",
@@ -55,6 +63,7 @@ __all__ = [
     "Pulls",
     "Reach",
     "Significance",
+    "SignificanceScan",
     "Spectrum",
     "Summary",
     "TauScan",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from functools import partial
@@ -19,12 +19,13 @@ from hepcount.cli.hypotheses import load_hypotheses
 from hepcount.cli.messages import Messages, note
 from hepcount.cli.output import Output, look_of
 from hepcount.errors import Advice, HepcountError, InputError
-from hepcount.fitter import limit_scan
+from hepcount.fitter import Fitter, limit_scan, significance_scan
 from hepcount.report.blinding import Blinding, Dataset
 from hepcount.report.page import Page
 from hepcount.report.parts import plan
 from hepcount.report.studies import STUDIES, STUDY_BY_NAME, Analysis, Figures, Finding, Settings, scan_figures
 from hepcount.results.result import BOTH
+from hepcount.studies.comparisons.limit_scan import Point
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
 
@@ -146,18 +147,34 @@ def scan(args: Namespace, messages: Messages) -> None:
     output.remark(remark)
     with open_executor(args.jobs, args.scheduler) as executor:
         chosen = _settings(args, executor)
-        keywords = chosen.test_keywords() | chosen.keywords("prior", "precision", "approach")
-        limits = limit_scan(fitters, chosen.limit_cl, **keywords)
-    draw = partial(
-        limits.plot, name=names[0] if len(names) == 1 else names, observed=not limits.is_asimov or bool(args.inject)
+        scanned = _significances if args.significance else _limits
+        for finding in scanned(fitters, chosen, names, messages):
+            output.show(finding)
+    output.finish()
+
+
+def _significances(
+    fitters: Mapping[Point, Fitter], chosen: Settings, names: Sequence[str], _: Messages
+) -> Iterator[Finding]:
+    found = significance_scan(fitters, **chosen.keywords(*(["toys"] if chosen.toys else [])))
+    yield Finding(
+        "significance_scan", found, {"significances": partial(found.plot, xlabel=", ".join(names))}, found.to_dict
     )
-    output.show(Finding("limit_scan", limits, {"limits": draw}, limits.to_dict))
+
+
+def _limits(
+    fitters: Mapping[Point, Fitter], chosen: Settings, names: Sequence[str], messages: Messages
+) -> Iterator[Finding]:
+    keywords = chosen.test_keywords() | chosen.keywords("prior", "precision", "approach")
+    limits = limit_scan(fitters, chosen.limit_cl, **keywords)
+    draw = partial(limits.plot, name=names[0] if len(names) == 1 else names)
+    yield Finding("limit_scan", limits, {"limits": draw}, limits.to_dict)
     try:
         excluded = limits.excluded()
-        output.show(Finding("excluded", excluded, {}, excluded.to_dict))
     except InputError as error:  # such as points on one line, which are no reason to lose their limits
         messages.warn(f"the excluded region is missing: {error}")
-    output.finish()
+    else:
+        yield Finding("excluded", excluded, {}, excluded.to_dict)
 
 
 def report(args: Namespace, messages: Messages) -> None:

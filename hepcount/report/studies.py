@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 Figures: TypeAlias = Mapping[str, Callable[..., "Drawing"]]
 #: The true values of a coverage study, in rough widths of the parameter: from the boundary to well clear of it.
 _COVERAGE_WIDTHS = (0, 0.5, 1, 2, 4)
+#: Enough for a Monte Carlo error of 0.005 on a p-value.
+_PREDICTIVE_DRAWS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,6 +172,10 @@ def _is_posterior_alone(scope: Scope) -> bool:
 
 def _is_side_by_side(scope: Scope) -> bool:
     return _bayesian(scope) and not _is_posterior_alone(scope)
+
+
+def _has_both_limits(scope: Scope) -> bool:
+    return scope.settings.approach == BOTH and _has_poi(scope)
 
 
 def _profile(analysis: Analysis) -> Any:
@@ -338,6 +344,12 @@ STUDIES = (
         leads=True,
     ),
     Study(
+        "explanation",
+        lambda a: a.result.explain(a.settings.limit_cl, parameter=a.settings.parameter),
+        {"fit": _has_both_limits, "limit": _has_both_limits},
+        flag=("explain", "also why the Bayesian and the CLs limit differ"),
+    ),
+    Study(
         "expected_limit",
         lambda a: a.fitter.expected_limit(a.settings.limit_cl, **a.settings.keywords("prior", "stage")),
         {"limit": _bayesian},
@@ -396,6 +408,12 @@ STUDIES = (
         leads=True,
     ),
     Study("goodness_of_fit", _goodness_of_fit, {"gof": _always}, section=("Goodness of fit", lambda s: s.has_counts)),
+    Study(
+        "predictive",
+        lambda a: a.result.predictive(_PREDICTIVE_DRAWS, seed=a.settings.seed),
+        {"gof": _always},
+        flag=("predictive", "also counts simulated from the posterior, with a p-value for each channel"),
+    ),
     Study(
         "coverage",
         _coverage,

@@ -26,6 +26,7 @@ from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.modifiers import Formula
 from hepcount.model.patterns import Patterns
 from hepcount.results.curves import Curves, store_curves
+from hepcount.studies.comparisons.explanation import Explanation, explain
 from hepcount.studies.fitted import (
     APPROACH_OF_HALF,
     BAYESIAN,
@@ -35,6 +36,7 @@ from hepcount.studies.fitted import (
     masked_channels,
     units_of,
 )
+from hepcount.studies.predictive_counts import PredictiveCounts, predictive_counts
 from hepcount.studies.summarising import summarise
 from hepcount.studies.summary import Summary
 from hepcount.studies.systematics.breakdown import Breakdown, breakdown
@@ -311,6 +313,45 @@ class Result(FrequentistResult, Printable, Drawable):
         """
         fitted = self._live("spectrum", approach)
         return fitted.emitted(spectrum(fitted, name, normalised, exposure, groups))
+
+    def explain(self, cl: float = 0.95, *, parameter: str | None = None) -> Explanation:
+        """Why the Bayesian and the CLs limit differ: the prior, integrating against profiling, or the question asked.
+
+        Parameters
+        ----------
+        cl
+            The level of the limits.
+        parameter
+            A parameter of interest; by default, the first.
+
+        Returns
+        -------
+        Explanation
+            Four limits, each one change from the last, and the nuisance parameters behind the second change.
+        """
+        fitted = self._live("explain")
+        return fitted.emitted(explain(fitted, cl, parameter))
+
+    def predictive(self, size: int, *, seed: Seed, stage: str = "post-fit") -> PredictiveCounts:
+        """Counts simulated from the posterior or the prior, with a p-value for each channel.
+
+        Parameters
+        ----------
+        size
+            How many experiments.
+        seed
+            A number or a NumPy generator.
+        stage
+            "post-fit" draws the parameters from the posterior, and "pre-fit" from their priors. There, a parameter of
+            interest with an improper prior stands at zero, and any other such parameter at its fit to the data.
+
+        Returns
+        -------
+        PredictiveCounts
+            The counts and their bands, for masked channels too.
+        """
+        fitted = self._live("predictive")
+        return fitted.emitted(predictive_counts(fitted, size, seed, stage))
 
     def summary(self, cl: float = ONE_SIGMA, limit_cl: float = 0.95, *, kind: str = "central") -> Summary:
         """The table that ``print(result)`` shows.

@@ -291,3 +291,14 @@ def test_a_masked_validation_region_stays_out_of_a_blind_run(as_json):
     assert limit["expected"] == pytest.approx(hc.Fitter([control, search]).cls_limit().expected, rel=1e-4)
     assert limit["masked"] == ["VR"]
     assert as_json("significance regions.toml --blind SR --mask VR")["z"] == pytest.approx(li_ma(70, 20, 2.5), rel=1e-5)
+
+
+def test_the_studies_that_options_add(run, as_json):
+    """The model is linear with many events, so the limits are those of a normal likelihood of known width."""
+    limit = as_json("limit linear.toml --prior flat --explain")
+    limits = hc.load_result(limit["explanation"]).limits
+    assert list(limits.values()) == pytest.approx([limit["cls_limit"]["observed"]] * 4, rel=0.01)
+    reach = hc.load_result(as_json("significance on-off.toml --reach --stage pre-fit")["reach"])
+    assert li_ma(40 + 25 * reach.value, off=400) == pytest.approx(5, rel=1e-4)
+    assert "CR" in str(hc.load_result(as_json("gof on-off.toml --toys 10 --predictive --prior flat")["predictive"]))
+    assert main(["fit", "linear.toml", "--explain", "--approach", "frequentist"]) == 2

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 import hepcount as hc
 from hepcount.cli import main
@@ -59,6 +60,16 @@ def test_a_blind_scan_is_the_expected_one(run, falling):
     found = json.loads(outputs[0].out)
     assert (found["is_asimov"], found["observed"][0]) == (True, pytest.approx(LIMIT_IN_EVENTS / 160, rel=1e-4))
     assert found["bayesian"] == pytest.approx(found["observed"], rel=0.02)
+
+
+def test_significances_over_a_parameter(run, falling):
+    """In one bin every hypothesis is the same test, so looking elsewhere costs nothing."""
+    search(hc.load("falling.toml").channels[0].samples["signal"]["signal"], 430).save("small.toml")
+    run("scan small.toml --over m=100:300:100 --significance --toys 2000 --json out.json --plots out")
+    found, z = hc.load_result("out.json"), math.sqrt(2 * (430 * math.log(430 / 400) - 30))
+    assert found.local_z == pytest.approx([z] * 3, rel=1e-4)
+    assert found.global_p_value == pytest.approx(stats.poisson.sf(429, 400), abs=0.02)
+    assert Path("out/significances.png").exists()
 
 
 def test_over_files(as_json):
