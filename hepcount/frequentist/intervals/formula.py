@@ -13,7 +13,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from hepcount._util.arrays import Array
 from hepcount.errors import FitError, InputError
@@ -134,7 +134,7 @@ class _Neighbourhood:
                 allowed.append(u.copy())
             return left
 
-        result = minimize(
+        result = scipy.optimize.minimize(
             lambda u: tuple(-side * part for part in function(u)),
             start,
             jac=True,

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from hepcount._numerics.monotone import check_table, distinct_points, monotone_cubic
@@ -96,7 +96,9 @@ class ProfileCurve:
 
         def crossing(i: int) -> float:
             low, width = values[i], values[i + 1] - values[i]
-            share = brentq(lambda t: self.at(np.array(min(low + t * width, values[i + 1]))) - threshold, 0, 1)
+            share = scipy.optimize.brentq(
+                lambda t: self.at(np.array(min(low + t * width, values[i + 1]))) - threshold, 0, 1
+            )
             return float(low + share * width)
 
         is_inside = deviance <= threshold
