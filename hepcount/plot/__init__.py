@@ -34,6 +34,8 @@ from hepcount.plot._posteriors.regions import contours, joint, pairs
 from hepcount.plot._posteriors.result import result
 from hepcount.plot._posteriors.scan import likelihood_scan
 from hepcount.plot._posteriors.summary import summary
+from hepcount.plot._predictions import efficiency, predictive
+from hepcount.plot._searches import explanation, significance_scan
 from hepcount.plot._unfolding import spectrum, tau_scan
 
 __all__ = [
@@ -45,17 +47,21 @@ __all__ = [
     "correlations",
     "coverage",
     "density",
+    "efficiency",
     "expected_limit",
+    "explanation",
     "impacts",
     "joint",
     "likelihood_scan",
     "limit_scan",
     "marginals",
     "pairs",
+    "predictive",
     "prior",
     "prior_sensitivity",
     "pulls",
     "result",
+    "significance_scan",
     "spectrum",
     "summary",
     "tau_scan",
