@@ -70,7 +70,7 @@ def _limits(records: Mapping[str, Any]) -> Iterator[Row]:
         how = f"{block.posterior.prior} prior"
         if block.few_events:
             how += f"; few events, so it covers only {block.few_events.coverage:.0%} of the time"
-        if limit is not None:
+        if limit is not None and math.isfinite(limit):
             yield f"{format_level(summary.limit_cl)} Bayesian {side} on {name}", Number(limit), how
 
 
@@ -81,5 +81,7 @@ def _significance(test: Significance) -> Iterator[Row]:
 
 
 def _goodness(check: GoodnessOfFit) -> Iterator[Row]:
-    if check.p_value is not None:
+    if check.degrees_of_freedom <= 0:
+        yield "goodness of fit", "no test", "there are as many free parameters as bins"
+    elif check.p_value is not None:
         yield "goodness of fit", Measurement(check.p_value, check.p_value_error), "p-value of the saturated model"

@@ -166,7 +166,8 @@ def _narrow_tables(table: Table, most: int | None) -> Iterator[Table]:
         yield table
         return
     for start in range(1, width, most):
-        header, *rows = ([row[0], *row[start : start + most]] for row in (table.header, *table.rows))
+        kept = [0, *range(start, min(start + most, width))]
+        header, rows = [table.header[i] for i in kept], [[row[i] for i in kept] for row in table.rows]
         title, notes = table.title if start == 1 else "", table.notes if start + most >= width else ()
         yield replace(table, title=title, header=header, rows=rows, notes=notes)
 

@@ -14,7 +14,7 @@ from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 #: A best fit this close to a limit of its range, in rough widths of the parameter, is on the boundary.
 _ON_BOUNDARY = 1e-4
 #: The parts that use the posterior if there is one, and do without it otherwise.
-_HELPED_BY_POSTERIOR = ("Pulls and correlations", "Impacts")
+_HELPED_BY_POSTERIOR = ("Unfolded spectrum", "Pulls and correlations", "Impacts")
 _OF_POSTERIOR = ("Posterior and profile likelihood", "Bayesian limit")
 
 #: Gives an analysis and the remark on its counts. It is called when the work reaches it, since it can fail too.
@@ -72,9 +72,10 @@ def plan(blinding: Blinding, settings: Settings) -> list[Part]:
         why = f"The best fit of {poi.name} is on its boundary, where most impacts vanish. These are for"
         return Analysis(fitter, asymptotic), f"{why} {remark}"
 
-    sources = {
+    sources: dict[str, Source] = {
         "Posterior and profile likelihood": nominal,
         "Profile likelihood": nominal,
+        "Unfolded spectrum": nominal,
         "CLs limit": null,
         "Bayesian limit": null,
         "Significance": signal,

@@ -17,6 +17,7 @@ from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
 from hepcount.errors import FitError, HepcountError
 from hepcount.fitter import DEFAULT_TOYS, Fitter
 from hepcount.model.model import Model
+from hepcount.model.response import true_bin_of
 from hepcount.results.result import BOTH, Result
 from hepcount.studies.comparisons.posteriors import named_priors_for
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
@@ -59,8 +60,8 @@ class Settings:
     def keywords(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("seed", "executor", "parameter", *names)}
 
-    def test_keywords(self) -> dict[str, Any]:
-        method = "asymptotic" if self.toys is None else "toys"
+    def test_keywords(self, method: str | None = None) -> dict[str, Any]:
+        method = method or ("asymptotic" if self.toys is None else "toys")
         return {"method": method, "toys": self.toys or DEFAULT_TOYS, **self.keywords("stage")}
 
 
@@ -172,6 +173,11 @@ def _is_posterior_alone(scope: Scope) -> bool:
 
 def _is_side_by_side(scope: Scope) -> bool:
     return _bayesian(scope) and not _is_posterior_alone(scope)
+
+
+def _has_one_spectrum(scope: Scope) -> bool:
+    marks = (true_bin_of(process.modifiers) for process in scope.model._specification.processes.values())
+    return len({mark.spectrum for mark in marks if mark}) == 1
 
 
 def _has_both_limits(scope: Scope) -> bool:
@@ -344,6 +350,14 @@ STUDIES = (
         leads=True,
     ),
     Study(
+        "spectrum",
+        lambda a: (a.result if a.settings.wants(BAYESIAN) else a.fitter).spectrum(
+            groups=a.settings.groups, approach=a.settings.approach
+        ),
+        {"fit": _has_one_spectrum},
+        section=("Unfolded spectrum", _has_one_spectrum),
+    ),
+    Study(
         "explanation",
         lambda a: a.result.explain(a.settings.limit_cl, parameter=a.settings.parameter),
         {"fit": _has_both_limits, "limit": _has_both_limits},
@@ -363,7 +377,7 @@ STUDIES = (
     ),
     Study(
         "predictive_significance",
-        lambda a: a.fitter.significance(a.settings.mu, **(a.settings.test_keywords() | {"method": "predictive"})),
+        lambda a: a.fitter.significance(a.settings.mu, **a.settings.test_keywords("predictive")),
         {"significance": _bayesian},
     ),
     Study(

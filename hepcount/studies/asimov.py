@@ -50,7 +50,7 @@ def _asimov_and_truth(
         if np.isinf(found.value[0]):
             raise FitError(f"the unmasked data cannot occur at mu = {mu}, so they give no post-fit Asimov data")
         # Where the true values move masked channels alone, this is the best fit.
-        is_best = not likelihood.yields.is_used[list(truth)].any()
+        is_best = not likelihood.structure.is_used[list(truth)].any()
         x = found.x
         warnings = best_fit_warnings(likelihood, found) if is_best else pull_warnings(likelihood, found, truth)
     x[list(truth), 0] = list(truth.values())

@@ -11,8 +11,8 @@ from hepcount.bayes.engines import BayesianModel
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter
 from hepcount.model.process import SHIFTS
+from hepcount.studies.fitted import at_unit_strength, predicted_structure
 from hepcount.studies.summarising import describe_data
-from hepcount.studies.systematics.templates import at_unit_strength
 
 _MOST_NAMES = 200
 _KINDS = {
@@ -27,9 +27,9 @@ _KINDS = {
 
 def describe_model(model: BayesianModel) -> Table:
     likelihood = model.likelihood
-    layout, cells = likelihood.layout, likelihood.predicted.cells
+    layout, structure = likelihood.layout, predicted_structure(likelihood)
     x = at_unit_strength(likelihood)[:, None]
-    sums = np.bincount(cells.process, likelihood.predicted.expand(x).cells[:, 0], len(layout.processes))
+    sums = np.bincount(structure.process_of_cell, structure.cell_yields(x)[:, 0], len(layout.processes))
     rows = [[(one.channel, str(one.size), *_data_cells(likelihood, i))] for i, one in enumerate(layout.channels)]
     for process, total in zip(layout.processes, sums, strict=True):
         if process.name in SHIFTS:

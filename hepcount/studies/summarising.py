@@ -45,7 +45,7 @@ _MOST_NUISANCES = 20
 def describe_data(likelihood: Likelihood) -> DataSummary:
     return DataSummary(
         channels=tuple(channel.channel for channel in likelihood.layout.channels),
-        bins=likelihood.yields.bins,
+        bins=int(likelihood.layout.offsets[-1]),
         events=float(likelihood.counts[: likelihood.layout.offsets[-1]].sum()),
         parameters=len(likelihood.parameters),
         asimov=likelihood.is_asimov,
