@@ -12,8 +12,9 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice, suggest
 from hepcount.errors import InputError, warn
+from hepcount.model.formula import Expression
 from hepcount.model.model import Model
-from hepcount.model.modifiers import Free, with_parameter
+from hepcount.model.modifiers import Factor, Formula, Free, factor_of, with_parameter
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter
 from hepcount.model.process import check_process_name
 from hepcount.model.sample import Asimov
@@ -92,6 +93,12 @@ def mark_asimov(observed: Mapping[str, Any], counts: Mapping[str, Array]) -> dic
             "taken as Asimov data",
         )
     return {name: Asimov(data) if name in marked else data for name, data in observed.items()}
+
+
+def factor_from(expression: Expression, parameters: Mapping[str, Parameter]) -> Free | Factor | Formula:
+    """The factor that is this expression, with those of the `parameters` that it names."""
+    arguments = [factor_of(parameters[name]) for name in expression.names if name in parameters]
+    return arguments[0] if len(expression.nodes) == len(arguments) == 1 else Formula(str(expression), *arguments)
 
 
 def restricted(parameter: Parameter, lower: float, upper: float, fixed_at: float | None = None) -> Parameter:

@@ -104,8 +104,16 @@ def parse_json(text: str) -> Any:
     if (position := text.find(UNREADABLE)) >= 0:
         line = text.count("\n", 0, position) + 1
         raise InputError(f"line {line} {NOT_UTF8}")
+    sizes: list[int] = []
+
+    def counted(table: dict[str, Any]) -> dict[str, Any]:
+        sizes.append(len(table))
+        return table
+
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        document = json.loads(text, object_hook=counted)
+        # Each key has one colon. Only where there are more, in names or of repeated keys, is the slower reading needed.
+        return document if sum(sizes) == text.count(":") else json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {_cause(error)}") from None
     except RecursionError:

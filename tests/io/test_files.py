@@ -147,7 +147,7 @@ def test_a_patch_that_doubles_itself_stops_while_it_is_small(load_text, tmp_path
         pytest.param(gzip.compress(b"{}")[:-5], "gzip, and is damaged", id="cut gzip"),
         pytest.param(b"root\0\0\xf5", "a ROOT file", id="ROOT"),
         pytest.param(bytes(range(256)), "not text", id="binary"),
-        pytest.param("<Combination/>", "xml2json", id="XML"),
+        pytest.param("<Combination/>", "the Combination has no <Input>", id="XML"),
         pytest.param("1 2 3", "cannot tell the format", id="numbers"),
     ],
 )
@@ -163,14 +163,14 @@ def test_what_is_not_a_readable_file(tmp_path):
         (tmp_path / "large.json", "has 300 MB, and hepcount stops at 256 MB"),
         (tmp_path / "larg.json", "no such file; did you mean 'large.json'"),
         (tmp_path, "is a folder"),
-        ({"channels": []}, "must be the name of a file"),
+        ({"channels": 3}, "must be the name of a file"),
     ]:
         with pytest.raises(hc.InputError, match=message):
             hc.load(path)
 
 
 def test_workspace_options_are_not_ignored_elsewhere(load_text):
-    with pytest.raises(hc.InputError, match="for pyhf workspaces, but this is a Combine datacard"):
+    with pytest.raises(hc.InputError, match="pyhf workspaces, but this is a Combine datacard"):
         load_text(CARD, measurement="m")
 
 

@@ -62,7 +62,7 @@ def test_mistakes(write):
         ([table, 3], {}, "must be the name of a file"),
         ([table, write("c.csv", TABLE.replace("2.5", "x"))], {}, r"c\.csv: line 2"),
         (table, {"mass": 125}, "for Combine datacards, but this is a table of yields"),
-        ([table, other], {"measurement": "m"}, "for pyhf workspaces, but there is none"),
+        ([table, other], {"measurement": "m"}, "pyhf workspaces, but there is none"),
         (table, {"limits": "File"}, "did you mean 'file'"),
         (workspaces, {"patch": other}, "a patch is for one workspace"),
     ]:

@@ -164,7 +164,7 @@ class Card:
     rate_line: CardLine
     #: Warnings about the card's loose ends, which are given once.
     remarks: list[WarningText]
-    #: Warnings about where hepcount's numbers depart from Combine's, which every result repeats.
+    #: Warnings that every result repeats: where numbers depart from Combine's, or from what the card seems to say.
     departures: list[WarningText] = field(default_factory=list)
     effects: list[CardEffect] = field(default_factory=list)
     params: list[Param] = field(default_factory=list)
@@ -172,6 +172,8 @@ class Card:
     auto_stats: dict[str, AutoStats] = field(default_factory=dict)
     #: Each group's members, with the line that lists them.
     groups: dict[str, dict[str, CardLine]] = field(default_factory=dict)
+    #: The line and the width of each constr, whose formula is among the definitions.
+    constraints: dict[str, tuple[CardLine, float]] = field(default_factory=dict)
     frozen: set[str] = field(default_factory=set)
     #: The names in the rateParams and formulas of the cards that it is loaded with.
     used_elsewhere: set[str] = field(default_factory=set)

@@ -12,14 +12,13 @@ from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
 from hepcount.io.combine.card import NUMBER, STRENGTH, Card, CardColumn, CardEffect, CardLine
 
-_SHAPES = ("shape", "shape2", "shapeN", "shapeN2", "shapeU")
+_SHAPES = ("shape", "shape2", "shape1", "shapeN", "shapeN2", "shapeU")
 #: A question mark makes the entry an lnN wherever the templates are missing.
 EFFECTS = ("lnN", "lnU", "gmN", "gmM", *_SHAPES, *(f"{shape}?" for shape in _SHAPES if shape != "shapeU"))
 _UNSUPPORTED = {
     **dict.fromkeys(("trg", "unif", "dfd", "dfd2"), "use lnN or lnU, or a rateParam with a range or a param line"),
-    **dict.fromkeys(("shapel", "shapel2", "shape1", "shape2a"), "use shape or shapeN"),
+    **dict.fromkeys(("shapel", "shapel2", "shape2a"), "use shape or shapeN"),
     "discrete": "it chooses between RooFit shapes, and hepcount takes only histograms",
-    "constr": "constrain a parameter with a param line",
 }
 _NOT_FINITE = re.compile(r"(^|/)[-+]?(nan|inf)($|/)", re.IGNORECASE)
 _ENTRY = re.compile(r"[-+.,/\d]+")
@@ -141,6 +140,13 @@ def _rename(line: CardLine, card: Card, columns: list[int], old: str, new: str) 
     effects = [effect for effect in card.effects if effect.name == old]
     if not effects:
         return _unknown(old, (effect.name for effect in card.effects))
+    taken = [i for one in card.effects if one.name == new != old for i in columns if i in one.entries]
+    if taken:
+        text = (
+            f"{new!r} already acts on {card.columns[taken[0]]}. hepcount keeps that entry, and Combine overwrites it "
+            f"with that of {old!r}, be it blank, so their results differ"
+        )
+        card.departures.append(WarningText("rename-onto-existing", line.says(text)))
     for effect in effects:
         moved = {position: effect.entries.pop(position) for position in columns if position in effect.entries}
         card.effects.append(replace(effect, line=line, name=new, entries=moved))

@@ -8,14 +8,16 @@ from graphlib import CycleError, TopologicalSorter
 from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
 from hepcount.io.combine.card import LARGEST, STRENGTH, Card, CardEffect, CardLine, Definition, FreeValue, Param
-from hepcount.io.conventions import parameter_name, restricted
+from hepcount.io.conventions import factor_from, parameter_name, restricted
 from hepcount.io.node import located
 from hepcount.model import formula
 from hepcount.model.formula import Expression
+from hepcount.model.modifiers import Strength
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter, gamma_parameter, standard_normal
 
 #: Combine's bounds on pulls: of a shape, and of any other line or a shift of autoMCStats.
-SHAPE_PULL, OTHER_PULL = 4.0, 7.0
+_SHAPE_PULL, _OTHER_PULL = 4.0, 7.0
+_PLAIN_SHAPES = ("shape", "shape1", "shape2", "shape?", "shape1?", "shape2?")
 #: The range of a param line that states none, in sigmas.
 _PARAM_RANGE = 4.0
 #: The range of gmM in relative errors, and the least of its lower end.
@@ -35,6 +37,8 @@ class CardParameters:
         #: Where Combine starts a parameter, if not at its nominal value.
         self._starts: dict[str, float] = {}
         self._add_constrained()
+        #: The bound on the shifts of autoMCStats.
+        self.shift_bound = _OTHER_PULL if has_bounds else math.inf
         if has_bounds:
             self._bound_pulls()
         formulas = self._add_free()
@@ -43,7 +47,7 @@ class CardParameters:
             self._parameters[_MASS] = Parameter(_MASS, Kind.FREE, float(mass), -math.inf, fixed=True)
         #: The values of the frozen parameters, by their names in the model.
         self.frozen = {self.model_names[name]: self._start(name) for name in self._parameters if name in card.frozen}
-        self.by_model_name = {parameter.name: parameter for parameter in self._parameters.values()}
+        self._by_model_name = {parameter.name: parameter for parameter in self._parameters.values()}
         self._expressions = {name: formula.name(self.model_names[name]) for name in (*self._parameters, STRENGTH)}
         self._values = {self.model_names[name]: self._start(name) for name in self._parameters} | {DEFAULT_STRENGTH: 1}
         self._write_out(formulas)
@@ -51,9 +55,12 @@ class CardParameters:
     def parameter(self, name: str) -> Parameter:
         return self._parameters[name]
 
-    def expression(self, name: str) -> Expression:
-        """In terms of parameters alone."""
-        return self._expressions[name]
+    def modifier(self, name: str, power: int = 1) -> Strength:
+        """A parameter or a formula as a factor, with the parameters that it needs."""
+        expression = self._expressions[name]
+        if power > 1:
+            expression = formula.parse(f"x**{power}").substituted({"x": expression})
+        return factor_from(expression, self._by_model_name)
 
     def start(self, name: str) -> float:
         """The value before any fit."""
@@ -94,8 +101,7 @@ class CardParameters:
         """The last line of a name gives its range, unless a param line does."""
         constrained = {param.name for param in self._card.params}
         ends = {
-            effect.name: SHAPE_PULL if effect.kind in ("shape", "shape2") else OTHER_PULL
-            for effect in self._card.effects
+            effect.name: _SHAPE_PULL if effect.kind in _PLAIN_SHAPES else _OTHER_PULL for effect in self._card.effects
         }
         for name, end in ends.items():
             if name in self._parameters and name not in constrained and self._parameters[name].kind == Kind.NORMAL:

@@ -16,9 +16,8 @@ from hepcount.io.combine.card import LARGEST, SMALLEST, AutoStats, Card, CardCol
 from hepcount.io.combine.parameters import CardParameters
 from hepcount.io.combine.templates import DATA, CardTemplate, CardTemplates
 from hepcount.io.node import located
-from hepcount.model import formula
-from hepcount.model.modifiers import CombineNorm, Formula, Modifier, Scale, factor_of, with_parameter
-from hepcount.model.modifiers.datacard import CombineShape, Morphing, Shift, log_ratios
+from hepcount.model.modifiers import CombineNorm, Modifier, Scale, with_parameter
+from hepcount.model.modifiers.datacard import COMBINE_FLOOR, CombineShape, Morphing, Shift, log_ratios
 from hepcount.model.parameters import Origin, Parameter, gamma_parameter, standard_normal
 from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
@@ -113,12 +112,14 @@ class CardProcess:
     @property
     def nominal(self) -> Array:
         """After Combine's floor."""
-        if not self.has_histogram:
+        if not self.has_histogram or self.template.sum() < 0:
             return self.template
         floored = np.maximum(self.template, self.least)
         if np.array_equal(floored, self.template):
             return self.template
-        return np.asarray(floored * (self.template.sum() / floored.sum() if self.keeps_total else 1.0))
+        # shapeN scales its result back to the total, with autoMCStats too.
+        is_rescaled = self.keeps_total or any(_is_logarithmic(one.effect) for one in self.variations)
+        return np.asarray(floored * (self.template.sum() / floored.sum() if is_rescaled else 1.0))
 
     def sample(self, parameters: CardParameters) -> Sample:
         nominal, shapes = self.nominal, []
@@ -153,7 +154,18 @@ class ProcessReader:
         if sidebands:
             rate = self._sideband(process, position, sidebands, rate)
         if rate == 0:
+            if not sidebands:
+                text = f"the histogram of {column} is empty, which stops Combine; here the process is left out"
+                self._card.remarks.append(WarningText("empty-template", self._card.rate_line.says(text)))
             return None
+        if total < 0:
+            process.template = np.maximum(process.template, COMBINE_FLOOR)
+            total = process.template.sum()
+            text = (
+                f"{column} has the negative total {rate:g}. As in Combine, its negative bins are lost, and the total "
+                "is spread over its positive bins, or evenly if it has none; an analysis file keeps the shape"
+            )
+            self._card.departures.append(WarningText("negative-template", self._card.rate_line.says(text)))
         process.template, process.errors = process.template * (rate / total), process.errors * (rate / total)
         self._add_factors(process, position)
         self._add_systematics(process, position, line, rate / total)
@@ -168,8 +180,6 @@ class ProcessReader:
             (line or data_line or where).fail(f"of {DATA} and {column}, only one has a histogram; give both or neither")
         if line is None and column.rate == -1:
             where.fail(f"the rate of {column} is -1, but it has no histogram to take the total from")
-        if line is not None and column.rate < 0 and column.rate != -1:
-            where.fail(f"the rate of {column} is {column.rate:g}; with a histogram it must be positive, 0 or -1")
         return line
 
     def _unscaled(self, column: CardColumn, line: CardLine | None) -> CardProcess:
@@ -177,13 +187,14 @@ class ProcessReader:
             return CardProcess(column, np.ones(1), np.zeros(1), has_histogram=False, keeps_total=True)
         template = self._templates.nominal(line, column.process, column.channel)
         values, total = template.values, template.values.sum()
-        if column.rate > 0 and abs(total - column.rate) > _RATE_TOLERANCE * max(1, column.rate):
+        if column.rate not in (0, -1) and abs(total - column.rate) > _RATE_TOLERANCE * max(1, abs(column.rate)):
             self._card.rate_line.fail(
                 f"the rate of {column} is {column.rate:g}, but its histogram holds {total:g}; correct it, or write -1"
             )
-        if total <= 0 and (values.any() or column.rate != -1):
-            line.fail(f"the histogram of {column} adds up to {total:g}; it must be positive, or the rate 0")
         stats = self._card.auto_stats.get(column.channel)
+        has_other_sign = column.rate != -1 and total * column.rate <= 0 and not (column.rate == 0 < total)
+        if has_other_sign or (total == 0 and values.any()) or (total < 0 and stats is not None):
+            line.fail(f"the histogram of {column} adds up to {total:g}; it must be positive, or the rate 0")
         errors = self._errors(column, line, template) if stats and stats.threshold >= 0 else np.zeros(len(values))
         return CardProcess(column, values, errors, has_histogram=True, keeps_total=stats is None)
 
@@ -217,13 +228,7 @@ class ProcessReader:
         lines += self._rate_params[position]
         self._remark_repeats(lines, process.column)
         for name, power in Counter(line.name for line in lines).items():
-            expression = self._parameters.expression(name)
-            if power > 1:
-                expression = formula.parse(f"x**{power}").substituted({"x": expression})
-            known = self._parameters.by_model_name
-            arguments = [factor_of(known[used]) for used in expression.names if used in known]
-            is_plain = len(expression.nodes) == len(arguments) == 1
-            process.modifiers.append(arguments[0] if is_plain else Formula(str(expression), *arguments))
+            process.modifiers.append(self._parameters.modifier(name, power))
         process.start = math.prod(self._parameters.start(line.name) for line in lines)
         if not abs(process.start) < LARGEST:
             lines[-1].line.fail(f"the factors on {process.column} start at {process.start:g}; check their exponents")
@@ -276,6 +281,8 @@ class ProcessReader:
         self, process: CardProcess, position: int, effect: CardEffect, line: CardLine, size: float
     ) -> CardVariation:
         column = process.column
+        if process.template.sum() < 0:
+            effect.line.fail(f"{column} has a negative total, so it cannot be morphed; use lnN, or an analysis file")
         scale, *others = effect.entries[position]
         if others:
             effect.line.fail(f"{column} has templates for {effect.name!r}, so its entry is one scale, not down/up")
@@ -302,7 +309,7 @@ class ProcessReader:
                 self._card.remarks.append(WarningText("acts-twice", record.line.says(text)))
 
 
-def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: AutoStats) -> None:
+def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: AutoStats, bound: float) -> None:
     """autoMCStats: Barlow and Beeston's method, or its light form. `processes` are by their names in the model."""
     counted = [p for p in processes.values() if setting.include_signal or not p.column.is_signal]
     size = len(next(iter(processes.values())).errors)
@@ -314,7 +321,7 @@ def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: 
     def origin(stem: str, index: int, process: str | None = None) -> Origin:
         return Origin(MC_STATISTICS, stem, channel, None if size == 1 else index, process)
 
-    shared = {i: _normal(origin("mc_stat", i)) for i in np.flatnonzero(has_error & ~is_sparse).tolist()}
+    shared = {i: _normal(origin("mc_stat", i), bound) for i in np.flatnonzero(has_error & ~is_sparse).tolist()}
     for name, process in processes.items():
         stem = f"signal_mc_stat_{name}" if process.column.is_signal else f"mc_stat_{name}"
         nominal, errors = process.nominal, process.errors
@@ -327,14 +334,14 @@ def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: 
             elif nominal[i] >= _ONE_EVENT * errors[i] and events[i] <= setting.threshold:
                 factors[i] = _poisson(origin(stem, i, name), float(events[i]))
             else:
-                shifts[i] = _normal(origin(stem, i, name))
+                shifts[i] = _normal(origin(stem, i, name), bound)
         if any(factors):
             process.modifiers.append(Scale(factors))
         process.modifiers.append(Shift(shifts, errors))
 
 
-def _normal(origin: Origin) -> Parameter:
-    return replace(standard_normal(origin.name), group=MC_STATISTICS, origin=origin)
+def _normal(origin: Origin, bound: float) -> Parameter:
+    return replace(standard_normal(origin.name), lower=-bound, upper=bound, group=MC_STATISTICS, origin=origin)
 
 
 def _poisson(origin: Origin, events: float) -> Parameter:

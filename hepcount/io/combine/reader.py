@@ -18,10 +18,11 @@ from hepcount.io.combine.processes import CardProcess, ProcessReader, add_mc_sta
 from hepcount.io.combine.templates import DATA, CardTemplates
 from hepcount.io.conventions import and_more, mark_asimov, process_name
 from hepcount.io.node import located
+from hepcount.model import formula
 from hepcount.model.channel import MAX_EVENTS_PER_BIN, Channel
 from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, model_of, with_warnings
-from hepcount.model.modifiers import Free
+from hepcount.model.modifiers import Formula, Free
 from hepcount.model.modifiers.datacard import COMBINE_FLOOR
 from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter
 from hepcount.model.sample import Sample
@@ -55,6 +56,8 @@ def read_datacard(
         data[channel] = replace(data[channel], values=values if data[channel].axes is None else np.pad(values, 1))
     samples = {name: _samples(card, parameters, processes[name], name, data[name].inner) for name in data}
     used = {p.name for roles in samples.values() for role in roles for s in role.values() for p in _parameters_of(s)}
+    constraints = {_constrained(parameters, name): (0.0, width) for name, (_, width) in card.constraints.items()}
+    used |= {parameter.name for one in constraints for parameter in one._parameters}
     groups = _groups(card, parameters, used)
     _remark_unused(card, parameters, used)
     emit(_summary(card.remarks))
@@ -64,7 +67,7 @@ def read_datacard(
     with located(card.rate_line):
         channels = [Channel(name, observed[name], signal=s, background=b) for name, (s, b) in samples.items()]
         channels = [one if one.name in counts else one._with_counts(None) for one in channels]
-        model = Model(channels, strengths=strength, floor="process", groups=groups)
+        model = Model(channels, strengths=strength, floor="process", groups=groups, constraints=constraints)
         if frozen := {name: value for name, value in parameters.frozen.items() if name in used}:
             model = model_of(replace(model._specification, fixed=frozen))
     return with_warnings(model, _summary(card.departures))
@@ -96,7 +99,7 @@ def _samples(
     if processes[0].has_histogram:
         _lift_empty_bins(card, processes, channel, counts)
         if channel in card.auto_stats:
-            add_mc_statistics(channel, named, card.auto_stats[channel])
+            add_mc_statistics(channel, named, card.auto_stats[channel], parameters.shift_bound)
     signals, backgrounds = (
         {name: process.sample(parameters) for name, process in named.items() if process.column.is_signal == is_signal}
         for is_signal in (True, False)
@@ -119,6 +122,11 @@ def _lift_empty_bins(card: Card, processes: list[CardProcess], channel: str, cou
             f"as in Combine, each process expects about {COMBINE_FLOOR:g} there, so they weigh heavily; rebin"
         )
         card.remarks.append(WarningText("empty-background", card.rate_line.says(text)))
+
+
+def _constrained(parameters: CardParameters, name: str) -> Formula:
+    factor = parameters.modifier(name)
+    return factor if isinstance(factor, Formula) else Formula(str(formula.name(factor.name)), factor)
 
 
 def _parameters_of(sample: Sample) -> list[Parameter]:

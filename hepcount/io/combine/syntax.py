@@ -31,6 +31,7 @@ from hepcount.model.formula import Expression
 
 #: A division of whole numbers that stands alone, which C++ rounds down.
 _WHOLE_QUOTIENT = re.compile(r"(?:^|(?<=[(,])|(?<=[^eE][-+])|(?<=^[-+]))(\d+)/(\d+)(?![\d.eE^]|\*\*)")
+_DEFINED_IN_PLACE = re.compile(r"(\w+)\[([^\[\]]*)\]")
 KEYWORDS = ("imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate")
 _MOST_LINES = {"shapes": math.inf, "bin": 2, "process": 2}
 _SYSTEMATIC = re.compile(
@@ -139,9 +140,8 @@ def _columns(header: CardHeader) -> list[CardColumn]:
 def _observed(header: CardHeader, used: list[str]) -> dict[str, float]:
     """Older cards have no bin line above the observation, which then follows the order of the columns."""
     first, last = header.lines["bin"][0], header.lines["bin"][-1]
-    if first is last:
-        # The misspelt line may list the bins in another order than the columns.
-        header.refuse_misspelt("bin")
+    if first is last and any(set(line.words[1:]) == set(used) and line.words[1:] != used for line in header.ignored):
+        header.refuse_misspelt("bin")  # it lists the bins in another order than the columns
     channels = used if first is last else first.words[1:]
     if missing := sorted(set(used) - set(channels)):
         last.fail(f"bin {missing[0]!r} is not in the first bin line; {suggest(missing[0], channels)}")
@@ -189,11 +189,12 @@ def _parse_card(text: str, file: str) -> Card:
             flat.append(line)
         else:
             _READERS[kind](line, card)
-        is_edited |= kind == "edit"
+        is_edited |= kind in ("edit", "constr")
     names = card.names()
     for line in flat:
         if line.words[0] not in names:
-            line.fail("flatParam is not supported, except on a rateParam or an extArg, which is flat already")
+            text = f"no line defines {line.words[0]!r:.40}, so its flatParam is ignored, as in Combine"
+            card.remarks.append(WarningText("ignored-line", line.says(text)))
     header.check_count("imax", len(card.observed), "bins")
     header.check_count("jmax", len(card.processes) - 1, "processes beside the first")
     if not is_edited:
@@ -265,6 +266,24 @@ def _param(line: CardLine, card: Card) -> None:
     card.params.append(Param(line, nuisance_name(line, name), centre, widths[0], widths[1], line.range(rest)))
 
 
+def _constraint(line: CardLine, card: Card) -> None:
+    """An argument or the width may define itself as RooFit does: x[VALUE], or x[START,LOWER,UPPER]."""
+    if len(line.words) < 5:
+        line.fail("expected: NAME constr FORMULA ARGUMENTS WIDTH")
+    for name, given in _DEFINED_IN_PLACE.findall(line.words[-2]):
+        start, *ends = (line.size(word, f"the value of {name!r}") for word in given.split(","))
+        if len(ends) not in (0, 2):
+            line.fail(f"write {name}[VALUE] for a constant, or {name}[START,LOWER,UPPER]")
+        value = FreeValue(start, (ends[0], ends[1]) if ends else None, is_constant=not ends)
+        card.definitions.append(Definition(line, nuisance_name(line, name), value, is_external=True))
+    arguments = _DEFINED_IN_PLACE.sub(r"\1", line.words[-2]).strip("{}")
+    width = line.positive(_DEFINED_IN_PLACE.sub(r"\2", line.words[-1]), "the width")
+    name = nuisance_name(line, line.words[0])
+    card.definitions.append(Definition(line, name, _formula(line, [*line.words[2:-2], arguments], card)))
+    if card.constraints.setdefault(name, (line, width))[0] is not line:
+        line.fail(f"{name!r} is the name of the constr on {card.constraints[name][0]} too; rename one")
+
+
 def _auto_stats(line: CardLine, card: Card) -> None:
     if not 3 <= len(line.words) <= 5:
         line.fail("expected: BIN autoMCStats THRESHOLD [INCLUDE-SIGNAL] [HIST-MODE]")
@@ -278,7 +297,11 @@ def _auto_stats(line: CardLine, card: Card) -> None:
             f"include-signal is 0 or 1 and hist-mode is 1 or 2; {include_signal} and {mode} are read as "
             f"{setting.include_signal:d} and {2 - setting.normalises}"
         )
-        card.remarks.append(WarningText("automcstats-flags", line.says(text)))
+        if mode in (1, 2):
+            card.remarks.append(WarningText("automcstats-flags", line.says(text)))
+        else:
+            text += ". In that hist-mode Combine never loads the shape variations, so its results differ"
+            card.departures.append(WarningText("automcstats-flags", line.says(text)))
     card.auto_stats.update(dict.fromkeys(_matching(line, line.words[0], card.observed, "bin"), setting))
 
 
@@ -305,6 +328,7 @@ _READERS = {
     "extArg": _external,
     "param": _param,
     "autoMCStats": _auto_stats,
+    "constr": _constraint,
     "group": _group,
     "edit": apply_edit,
 }

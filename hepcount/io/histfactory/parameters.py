@@ -12,13 +12,13 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount._util.checks import suggest
 from hepcount.errors import WarningText, warn
-from hepcount.io.conventions import restricted
+from hepcount.io.conventions import factor_from, restricted
 from hepcount.io.histfactory.elements import XmlElement
 from hepcount.io.node import located
 from hepcount.io.root_formulas import translate
 from hepcount.model import formula
 from hepcount.model.formula import Expression
-from hepcount.model.modifiers import Formula, Modifier, Norm, factor_of, with_parameter
+from hepcount.model.modifiers import Modifier, Norm, factor_of, with_parameter
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter, gamma_parameter, standard_normal
 
 #: ROOT's ranges: of a pull, and of a per-bin error, in standard deviations; and of a ShapeFactor.
@@ -199,9 +199,7 @@ class MeasurementParameters:
             self._expressions[element.name] = written.substituted(self._expressions)
 
     def _modifier(self, expression: Expression) -> Modifier:
-        known = {one.name: one for one in self.by_root_name.values() if one.name in expression.names}
-        arguments = list(map(factor_of, known.values()))
-        return arguments[0] if len(expression.nodes) == len(arguments) == 1 else Formula(str(expression), *arguments)
+        return factor_from(expression, {one.name: one for one in self.by_root_name.values()})
 
     def _term(self, name: str) -> str:
         if name not in self._terms:

@@ -175,7 +175,11 @@ def _apply(patch: Node, workspace: Any) -> Any:
                 workspace = _copied_along(workspace, moved.parts[:-1])
                 jsonpatch.JsonPatch([{"op": "remove", "path": moved.path}]).apply(workspace, in_place=True)
             workspace = _copied_along(workspace, jsonpatch.JsonPointer(step["path"]).parts[:-1])
-            workspace = jsonpatch.JsonPatch([step]).apply(workspace, in_place=True)
+            parent, key = jsonpatch.JsonPointer(step["path"]).to_last(workspace)
+            if step["op"] == "add" and isinstance(parent, list) and isinstance(key, int) and key <= len(parent):
+                parent.insert(key, step["value"])  # a new sample, which jsonpatch would first copy number by number
+            else:
+                workspace = jsonpatch.JsonPatch([step]).apply(workspace, in_place=True)
     return workspace
 
 

@@ -17,7 +17,11 @@ DOWN = math.exp(-math.hypot(math.log(0.9), math.log(1.4)))
     [
         ("rename x z", "z lnN 1.1 1.2 - 1.3 -\n" + Y),
         ("rename t.* * x z", "x lnN 1.1 - - - -\nz lnN - 1.2 - 1.3 -\n" + Y),
-        ("rename * b x y", "x lnN 1.1 1.2 - - -\ny lnN - 0.9/1.2 1.5 1.3 1.5"),
+        pytest.param(
+            "rename * b x y",
+            "x lnN 1.1 1.2 - - -\ny lnN - 0.9/1.2 1.5 1.3 1.5",
+            marks=pytest.mark.filterwarnings("ignore:.*Combine overwrites"),
+        ),
         ("rename x z; rename y x; drop * b z", "z lnN 1.1 1.2 - - -\nx lnN - 0.9/1.2 1.5 - 1.5"),
         ("rename to * x z ifexists; rename * * w z ifexists; drop top a w ifexists; freeze w ifexists", X + Y),
         ("drop top|qcd a [xy]", "x lnN 1.1 - - 1.3 -\ny lnN - - - - 1.5"),

@@ -108,7 +108,6 @@ def test_older_layout_with_numbers_first_and_several_signals(load_text):
         ("x group = y", "no line defines the member 'y'"),
         ("x lnN 1e300 - - - -", "too large"),
         ("a autoMCStats 0 yes", "whole numbers"),
-        ("x flatParam", "flatParam is not supported"),
         ("x[nofloat] lnN 1.1 - - - -", "nofloat"),
         ("x lnM 1.1 - - - -", "did you mean 'lnN'"),
         ("stray words", "unknown type"),
@@ -173,7 +172,7 @@ NOMINAL = [11, 30]
         ("10\n", "10\nx rateParam b sig 3", "unused-rateparam", "line 10 .*scales nothing"),
         ("10\n", "10\nstray", "ignored-line", "line 10 .*'stray' stands alone"),
         ("10\n", "10\nx param 0 1", "unused-param", "line 10 .*is left out"),
-        ("10\n", "10\na autoMCStats 0 7 3", "automcstats-flags", "line 10 .*7 and 3 are read as 1 and 1"),
+        ("10\n", "10\na autoMCStats 0 7 1", "automcstats-flags", "line 10 .*7 and 1 are read as 1 and 1"),
         ("10\n", "10\nk rateParam a top 1\nk rateParam b top 2 [1,3]", "redefined-parameter", "line 11 .*by line 10"),
     ],
 )
