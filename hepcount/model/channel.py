@@ -96,7 +96,10 @@ class Channel:
         if len(set(names := [process.name for process in self._processes])) < len(names):
             both = next(name for name in names if names.count(name) > 1)
             raise InputError(f"channel {self.name!r}: {both!r} names both a signal and a background")
-        if (total := self.background).max() > MAX_EVENTS_PER_BIN:
+        # A curve may need counts to find its size, which the channel has yet to get.
+        sized = (one for one in self._processes if not one.is_signal and not one.is_computed)
+        total = sum((one.at_start(self._binning) for one in sized), np.zeros(self._binning.size))
+        if total.max() > MAX_EVENTS_PER_BIN:
             raise InputError(
                 f"{self._binning.where(int(total.argmax()))}: the background is {total.max():.13g}, "
                 f"and hepcount stops at {MAX_EVENTS_PER_BIN:.0e} events in a bin"

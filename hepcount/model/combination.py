@@ -98,6 +98,11 @@ def combine(models: Mapping[str, Model | _HasModel]) -> Model:
             groups=groups,
             fixed=merge_values(one.fixed for one in each),
             measurements=merge_values(one.measurements for one in each),
+            changes=tuple(
+                change._replace(channel=change.channel and f"{prefix}_{change.channel}")
+                for prefix, one in zip(parts, each, strict=True)
+                for change in one.changes
+            ),
             sources=tuple(path for one in each for path in one.sources),
             warnings=tuple(
                 text.prefixed(prefix) for prefix, one in zip(parts, each, strict=True) for text in one.warnings

@@ -21,8 +21,9 @@ from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.errors import InputError, WarningText, warn
 from hepcount.histograms.binned import YieldsLike
+from hepcount.model.changes import ModelChange, ModelChanges
 from hepcount.model.channel import Channel
-from hepcount.model.edits import dropping, renaming, scaling
+from hepcount.model.edits import dropping, rebinning, renaming, scaling, variations
 from hepcount.model.edits import parameters as parameter_edits
 from hepcount.model.edits.channels import with_channels, with_other_channels
 from hepcount.model.keywords import ConstraintsByFormula, Keywords, check_channels, with_keywords
@@ -134,6 +135,11 @@ class Model(Immutable):
         """What every result of this model repeats, such as where a reader departs from its file's program."""
         return self._terms.warnings
 
+    @property
+    def changes(self) -> ModelChanges:
+        """What `rebin`, `smooth`, `prune`, `decorrelate`, `hold_out`, `regularise` and `drop` of parameters did."""
+        return ModelChanges(self._specification.changes)
+
     def replace(self, **keywords: Unpack[Keywords]) -> Model:
         """The model with other values for the constructor's arguments. What was fixed stays fixed.
 
@@ -207,7 +213,8 @@ class Model(Immutable):
         """
         names = self._chosen_channels(channels, "hold_out")
         held = (one._held_out() if one.name in names else one for one in self._specification.channels)
-        return model_of(replace(self._specification, channels=tuple(held)))
+        changes = (ModelChange("hold_out", name, "", "", "shown, and never fitted") for name in dict.fromkeys(names))
+        return model_of(replace(self._specification, channels=tuple(held)).with_changes(changes))
 
     def regularise(self, tau: float, parameters: Patterns | None = None) -> Model:
         """Add `tau` times the squared second differences of the strengths to -2 ln L (Tikhonov's rule).
@@ -230,7 +237,14 @@ class Model(Immutable):
         tau = check_number(tau, "tau", minimum=0)
         return model_of(parameter_edits.regularise(self._specification, self._terms, tau, parameters))
 
-    def drop(self, *, channels: Patterns = (), processes: Patterns = (), parameters: Patterns = ()) -> Model:
+    def drop(
+        self,
+        *,
+        channels: Patterns = (),
+        processes: Patterns = (),
+        parameters: Patterns = (),
+        within: Patterns | None = None,
+    ) -> Model:
         """Leave out parts of the model.
 
         Parameters
@@ -243,13 +257,117 @@ class Model(Immutable):
             Patterns of parameters. A modifier is removed, and a factor, a Gamma or an MC error becomes exactly
             known, at the value where `fix` would hold it.
             Unlike `fix`, this leaves the parameters that were correlated with it as they were.
+        within
+            Patterns of channels, of processes or of "channel/process". The `parameters` then leave only those.
 
         Returns
         -------
         Model
             A new model without them.
         """
-        return self._still_to_fit(dropping.drop(self._specification, self._terms, channels, processes, parameters))
+        return self._still_to_fit(
+            dropping.drop(self._specification, self._terms, channels, processes, parameters, within)
+        )
+
+    def rebin(
+        self,
+        *channels: Patterns,
+        edges: ArrayLike | None = None,
+        min_background: float | None = None,
+        max_mc_error: float | None = None,
+        z_signal: float | None = None,
+        z_background: float | None = None,
+    ) -> Model:
+        """Merge neighbouring bins: at given edges, or from the right until each bin meets all the rules given.
+
+        The rules read the nominal yields, and never the data. MC errors add in quadrature, and a workspace's or a
+        datacard's get the parameters that its program would give the merged bins. Gammas are merged by their means
+        and variances, which is exact for counts of one exposure.
+
+        Parameters
+        ----------
+        *channels
+            Patterns of names. By default, all channels that have several bins along one axis.
+        edges
+            Some of the axis's own edges, with its first and last. Where there is no axis, they count the bins from 0.
+        min_background
+            The least background of a bin, in events.
+        max_mc_error
+            The largest relative statistical error of a bin's background, from MC statistics and Gammas.
+        z_signal, z_background
+            TRExFitter's rule: a bin is closed when z_signal s / S + z_background b / B passes 1, with s / S and
+            b / B its shares of the channel's signal and background. That gives up to z_signal + z_background bins.
+
+        Returns
+        -------
+        Model
+            A new model with fewer bins, whose `changes` list the edges.
+        """
+        given = zip(rebinning.MergeRule._fields, (min_background, max_mc_error, z_signal, z_background), strict=True)
+        rule = rebinning.MergeRule(*(None if x is None else check_number(x, what, minimum=0) for what, x in given))
+        names = self._chosen_channels(channels, "rebin") if channels else None
+        return model_of(rebinning.rebin(self._specification, self._terms, names, edges, rule))
+
+    def smooth(self, *parameters: Patterns) -> Model:
+        """Take the noise of the simulation out of Shapes, and keep the sum of each template.
+
+        As in TRExFitter, bins are grouped until the nominal's MC error is 8%, which is halved until the ratio to the
+        nominal turns at most four times, and 353QH is applied twice. A ratio that never turns is left alone. Real
+        structure as narrow as two bins is lost too, so choose the variations that are noisy.
+
+        Parameters
+        ----------
+        *parameters
+            Patterns of the Shapes' names. By default, all.
+
+        Returns
+        -------
+        Model
+            A new model, whose `changes` say how far each template moved.
+        """
+        return model_of(variations.smooth(self._specification, self._terms, parameters))
+
+    def prune(self, norm: float = 0.005, shape: float = 0.005) -> Model:
+        """Drop the small parts of Norms and Shapes, for each process in each channel. Fits then get quicker.
+
+        A parameter that is left with no effect goes. One that is of interest, is part of a formula, is fixed off zero
+        or is no standard normal is kept whole.
+
+        Parameters
+        ----------
+        norm
+            A relative change of the process's sum is dropped if it is below this at both +1 and -1 sigma.
+        shape
+            A change of the normalised template is dropped if it is below this in every bin, on both sides.
+
+        Returns
+        -------
+        Model
+            A new model, whose `changes` list all that was dropped.
+        """
+        least = check_number(norm, "norm", minimum=0), check_number(shape, "shape", minimum=0)
+        return model_of(variations.prune(self._specification, self._terms, *least))
+
+    def decorrelate(self, *parameters: Patterns, by: str = "channel") -> Model:
+        """Split parameters into independent ones, each with the whole constraint.
+
+        Parameters
+        ----------
+        *parameters
+            Patterns of Norms, Shapes, Frees and Factors.
+        by
+            "channel" makes "jes_SR" and "jes_CR" of "jes", and "process" makes "jes_ttbar" and so on. "shape" makes a
+            `Norm` "jes_norm" of the change of each process's sum, and a `Shape` "jes_shape" of the rest.
+
+        Returns
+        -------
+        Model
+            A new model. Groups, fixed values and `poi` pass to all the parts.
+        """
+        check_choice(by, ("channel", "process", "shape"), "way to decorrelate")
+        if not parameters:
+            raise InputError(f"decorrelate needs at least one pattern; {suggest('', self._floating)}")
+        return model_of(variations.decorrelate(self._specification, self._terms, parameters, by))
 
     def rename(
         self,

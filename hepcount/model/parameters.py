@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import lru_cache
@@ -13,6 +14,7 @@ from scipy.special import softmax
 
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
+from hepcount.model import formula
 
 #: The name of the default strength.
 DEFAULT_STRENGTH = "mu"
@@ -20,6 +22,11 @@ DEFAULT_STRENGTH = "mu"
 REFERENCE_SHAPE = 0.5
 #: A mixture's peak is iterated to this relative change, which is far below any fit's precision.
 _PEAK_TOLERANCE, _MOST_PEAK_ITERATIONS = 1e-10, 200
+
+#: The group and the source of the parameters for the errors of a simulation.
+MC_STATISTICS = "MC statistics"
+#: The pulls at which `Quantiles` are tabulated. A cubic through them is good to about 1e-5 of the width.
+PULLS = np.linspace(-7, 7, 225)
 
 #: A range as iminuit takes it: None is no limit.
 Limits = tuple[float | None, float | None]
@@ -55,6 +62,16 @@ class Origin(NamedTuple):
         return f"{self.stem}[{self.channel}]" if self.bin is None else f"{self.stem}[{self.channel}, {self.bin}]"
 
 
+@dataclass(frozen=True)
+class Quantiles:
+    """Any distribution, as the value that has the probability Phi(z) below it, at each z of `PULLS`."""
+
+    values: tuple[float, ...] = field(repr=False)
+    text: str = field(compare=False)
+    #: The name and the arguments of a distribution of scipy.stats, which a file can hold in place of the values.
+    scipy: Mapping[str, str | float] | None = field(default=None, compare=False)
+
+
 @dataclass(frozen=True, slots=True)
 class Parameter:
     """One parameter x. Its prior is its constraint term times ``x**prior_power * (1 - x)**complement_power``.
@@ -83,6 +100,17 @@ class Parameter:
     origin: Origin | None = None
     label: str = field(default="", compare=False)
     unit: str = field(default="", compare=False)
+    #: For a standard normal x, the distribution of the factor that it stands for.
+    quantiles: Quantiles | None = None
+
+    @property
+    def as_factor(self) -> formula.Expression:
+        """What its name means on a sample and in a formula."""
+        own = formula.name(self.name)
+        return own if self.quantiles is None else formula.table(PULLS, self.quantiles.values, own)
+
+    def factor_at(self, x: float) -> float:
+        return x if self.quantiles is None else float(self.as_factor.evaluate({self.name: x}))
 
     @property
     def start(self) -> float:
@@ -131,6 +159,8 @@ class Parameter:
         return changed
 
     def describe_constraint(self) -> str:
+        if self.quantiles is not None:
+            return f"{replace(self, quantiles=None).describe_constraint()}, for the quantiles of {self.quantiles.text}"
         if self.mixture is not None:
             return f"mixture of {len(self.mixture.components)} Gammas"
         if self.kind == Kind.BINOMIAL:
@@ -140,7 +170,8 @@ class Parameter:
         if self.sigma_below is not None:
             return f"Normal({self.auxiliary:g} | x, -{self.sigma_below:g}/+{self.sigma:g})"
         if self.kind in (Kind.NORMAL, Kind.CORRELATED):
-            return f"Normal({self.auxiliary:g} | x, {self.sigma:g})" + ", correlated" * (self.kind == Kind.CORRELATED)
+            term = f"Normal({self.auxiliary:g} | x, {self.sigma:g})"
+            return f"{term}, correlated" if self.kind == Kind.CORRELATED else term
         return "none"
 
 

@@ -19,9 +19,10 @@ from hepcount.errors import InputError
 from hepcount.histograms.binned import Binned, YieldsLike, is_histogram, is_stack, read_binned
 from hepcount.model.binning import Binning
 from hepcount.model.modifiers import Modifier, Norm, Scale, Shape, factor_of
-from hepcount.model.modifiers.base import finite_values
-from hepcount.model.modifiers.datacard import Shift
-from hepcount.model.parameters import Origin, scaled_mixture
+from hepcount.model.modifiers.base import BinMerge, finite_values
+from hepcount.model.modifiers.mc_errors import Shift, WithErrors
+from hepcount.model.parameters import MC_STATISTICS, Origin, scaled_mixture
+from hepcount.model.response import Response, true_bin_samples
 from hepcount.model.sample import Sample, is_described
 
 GAMMA_KEYS = ("mean", "std", "shape", "rate")
@@ -31,14 +32,14 @@ BACKGROUND_SHIFT = "background_shift"
 #: Processes that only carry an uncertainty: they count in the totals, and are not listed.
 SHIFTS = (BACKGROUND_SHIFT, "mc_stat_shift", "signal_mc_stat_shift")
 #: Groups of parameters; those of a Gamma are grouped under the name of its process.
-MC_STATISTICS, FRACTIONS, COVARIANCE = "MC statistics", "fractions", "covariance"
+FRACTIONS, COVARIANCE = "fractions", "covariance"
 #: The source of a parameter that is a process's own yield.
 OWN_GAMMA = "process"
 _RESERVED_NAMES = (SHARED, *SHIFTS, MC_STATISTICS, FRACTIONS, COVARIANCE)
 
 
 #: What a channel takes as one process, and as its signal or background.
-ProcessLike: TypeAlias = "YieldsLike | Gamma | GammaMixture | Modifier | Sample"
+ProcessLike: TypeAlias = "YieldsLike | Gamma | GammaMixture | Modifier | Sample | Response"
 Processes: TypeAlias = "ProcessLike | Mapping[str, ProcessLike] | Iterable[YieldsLike]"
 
 
@@ -48,6 +49,19 @@ class GammaBins(NamedTuple):
     shape: Array
     rate: Array
     counts: Array
+
+    def merged(self, mean: Array, merge: BinMerge) -> GammaBins:
+        """Gammas with the mean and variance of each sum. Counts of one exposure add up exactly."""
+        is_known = np.isinf(self.shape)
+        shape, rate, counts = (np.where(is_known, 1.0, column) for column in self)
+        variance = merge.sum(np.where(is_known, 0.0, mean / rate))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            new_rate = merge.sum(mean) / variance
+            new_counts = new_rate * merge.sum(np.where(is_known, mean, counts / rate))
+        is_whole = np.isclose(new_counts, np.round(new_counts), rtol=1e-12, atol=0)
+        new_counts = np.where(is_whole, np.round(new_counts), new_counts)
+        new_shape = new_counts + np.maximum.reduceat(shape - counts, merge.bounds[:-1])
+        return GammaBins(*(np.where(variance > 0, column, np.inf) for column in (new_shape, new_rate, new_counts)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +84,8 @@ class Process:
     is_plain: bool = False
     #: Whether its variances equal its values, as a file's writer may have made them up.
     has_ambiguous_variances: bool = False
+    #: Whether its `variances` have parameters of their own, which no other process shares.
+    has_own_mc_stat: bool = False
 
     @property
     def norms(self) -> tuple[Norm, ...]:
@@ -88,9 +104,22 @@ class Process:
         """The modifiers that multiply by a parameter itself, or by a formula."""
         return tuple(modifier for modifier in self.modifiers if modifier._is_factor)
 
+    @property
+    def is_computed(self) -> bool:
+        """Whether a curve or a morph gives its yields, so that `nominal` is only a factor on those."""
+        return any(modifier._is_yields for modifier in self.modifiers)
+
+    @property
+    def statistical_variances(self) -> Array:
+        """In each bin, from MC statistics in any form, or from its Gamma."""
+        parts = [one.errors**2 for one in self.modifiers if isinstance(one, WithErrors)]
+        parts += [] if self.variances is None else [self.variances]
+        parts += [] if self.gamma is None else [self.nominal**2 / self.gamma.shape]
+        return sum(parts, np.zeros(len(self.nominal)))
+
     def placed(self, binning: Binning, observed: Array | None) -> Process:
         """As the terms take it; see `Modifier._placed`."""
-        if not any(modifier._is_yields for modifier in self.modifiers):
+        if not self.is_computed:
             return self
         parts = (part for modifier in self.modifiers for part in modifier._placed(binning, observed, self.name))
         return replace(self, modifiers=tuple(parts))
@@ -104,7 +133,8 @@ class Process:
 
     def shares_mc_error(self, origin: Origin) -> bool:
         """Whether its `variances` go into that parameter of its channel."""
-        return origin.stem.startswith("signal_") == self.is_signal and origin.process in (None, self.name)
+        owners = (self.name,) if self.has_own_mc_stat else (None, self.name)
+        return origin.stem.startswith("signal_") == self.is_signal and origin.process in owners
 
     def with_modifiers(self, edit: Callable[[Modifier], Modifier]) -> Process:
         return replace(self, modifiers=tuple(map(edit, self.modifiers)))
@@ -128,6 +158,23 @@ class Process:
             gamma=None if self.gamma is None else GammaBins(*(column[one] for column in self.gamma)),
             modifiers=tuple(modifier._in_bins(one, len(self.nominal)) for modifier in self.modifiers),
         )
+
+    def rebinned(self, merge: BinMerge) -> Process:
+        nominal, gamma = merge.sum(self.nominal), self.gamma and self.gamma.merged(self.nominal, merge)
+        modifiers = tuple(modifier._rebinned(merge) for modifier in self.modifiers)
+        if self.is_computed:
+            if any(np.ptp(self.nominal[run]) for run in merge.runs) or self.statistical_variances.any():
+                raise InputError(f"the curve of {self.name!r} has different factors in bins that would become one")
+            nominal = self.nominal[merge.bounds[:-1]]
+        elif gamma is not None:  # a prior adds its half count once, so the mean is not quite the sum
+            is_known = np.isinf(gamma.shape)
+            mean = np.divide(
+                gamma.shape, gamma.rate, out=nominal.copy(), where=~is_known & (gamma.shape != gamma.counts)
+            )
+            growth = np.divide(mean, nominal, out=np.ones(len(mean)), where=~is_known)
+            nominal, modifiers = mean, tuple(modifier._scaled(growth) for modifier in modifiers)
+        variances = None if self.variances is None else merge.sum(self.variances)
+        return replace(self, nominal=nominal, variances=variances, gamma=gamma, modifiers=modifiers)
 
     def scaled(self, factor: Array | float) -> Process:
         """With `factor` times the yields. Every relative uncertainty stays as it is."""
@@ -159,9 +206,9 @@ class Process:
                 BinValues(self.nominal), *self.gamma, np.where(np.isinf(self.gamma.shape), self.nominal, np.nan)
             )
             yields._mean = frozen(self.nominal)  # to the last digit, as a Shape's side may equal it
-        sample = Sample(yields, mc_stat=True if self.variances is not None else None)
+        sample = Sample(yields, mc_stat="own" if self.has_own_mc_stat else (self.variances is not None) or None)
         sample._modifiers = tuple(
-            factor_of(m._parameters[0]) if isinstance(m, Scale) and set(m.parameters) == set(m._parameters[:1]) else m
+            factor_of(m._parameters[0]) if type(m) is Scale and set(m.parameters) == set(m._parameters[:1]) else m
             for m in modifiers
         )
         return sample
@@ -176,6 +223,11 @@ def named_samples(given: Processes | None, role: str, channel: str) -> dict[str,
         check_process_name(name, role, f"channel {channel!r}")
         if name in samples:
             raise InputError(f"channel {channel!r}: two histograms of the {role} stack are called {name!r}")
+        if isinstance(item, Response):
+            if role != "signal":
+                raise InputError(f"channel {channel!r}: a Response is a signal, and cannot be a {role}")
+            samples |= true_bin_samples(item, name)
+            continue
         if isinstance(item, GammaDirichlet):
             raise InputError(f"channel {channel!r}: a GammaDirichlet goes to Fitter(shared_background=...)")
         if not (isinstance(item, Sample) or is_described(item)):
@@ -268,7 +320,7 @@ def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Proce
     if variances is None and sample._mc_stat:
         if (values != np.abs(np.round(values))).any():
             raise InputError(
-                f"channel {binning.channel!r}: mc_stat=True, but {what} tracks no variances and is not "
+                f"channel {binning.channel!r}: mc_stat={sample._mc_stat!r}, but {what} tracks no variances and is not "
                 "whole numbers; fill it with Weight storage, or give Gamma(mean=..., std=...)"
             )
         yields.warn_if_weighted(f"channel {binning.channel!r}: {what}")
@@ -282,7 +334,8 @@ def _unmodified(name: str, role: str, sample: Sample, binning: Binning) -> Proce
         variances is None and yields.is_from_histogram,
         yields.has_ambiguous_variances and not sample._mc_stat,
     )
-    return Process(name, is_signal, values, variances, untracked=untracked, has_ambiguous_variances=is_ambiguous)
+    process = Process(name, is_signal, values, variances, untracked=untracked, has_ambiguous_variances=is_ambiguous)
+    return replace(process, has_own_mc_stat=True) if sample._mc_stat == "own" else process
 
 
 def _gamma_process(name: str, role: str, gamma: Gamma, binning: Binning) -> Process:

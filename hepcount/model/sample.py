@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TypeGuard
+from typing import Literal, TypeGuard
 
 from hepcount._util.arrays import Array
 from hepcount.distributions.gamma import Gamma
@@ -26,7 +26,9 @@ class Sample:
     mc_stat
         Whether the histogram's variances enter as an uncertainty. By default they do for a background
         whose storage tracks them (Weight, Sumw2), and do not for a signal. With True, a histogram of
-        whole numbers in plain storage is taken as an unweighted simulation.
+        whole numbers in plain storage is taken as an unweighted simulation. All backgrounds of a channel share one
+        Gamma in each bin (Barlow and Beeston's light method). "own" is as True, but gives this sample a Gamma of its
+        own in each bin (their full method), which stays right however a fit scales the sample.
 
     Examples
     --------
@@ -39,7 +41,10 @@ class Sample:
     _is_implied = False
 
     def __init__(
-        self, yields: YieldsLike | Gamma | GammaMixture | Modifier, *modifiers: Modifier, mc_stat: bool | None = None
+        self,
+        yields: YieldsLike | Gamma | GammaMixture | Modifier,
+        *modifiers: Modifier,
+        mc_stat: bool | Literal["own"] | None = None,
     ) -> None:
         self._yields: Binned | Gamma | GammaMixture | Modifier = (
             yields if is_described(yields) else read_binned(yields, "a Sample's yields")
@@ -54,8 +59,8 @@ class Sample:
         for (kind, name), count in uses.items():
             if count > 1:
                 raise InputError(f"a Sample has {kind}({name!r}) {count} times; give it once")
-        if mc_stat is not None and not isinstance(mc_stat, bool):
-            raise InputError(f"mc_stat must be True, False or None, not {mc_stat!r}")
+        if not (isinstance(mc_stat, bool | None) or (isinstance(mc_stat, str) and mc_stat == "own")):
+            raise InputError(f"mc_stat must be True, False, 'own' or None, not {mc_stat!r}")
         self._modifiers, self._mc_stat = modifiers, mc_stat
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -11,8 +11,9 @@ from hepcount._util.arrays import Array
 from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.errors import WarningText
+from hepcount.model.changes import ModelChange
 from hepcount.model.channel import Channel
-from hepcount.model.modifiers import Formula, Free, Strength
+from hepcount.model.modifiers import Formula, Free, Modifier, Strength
 from hepcount.model.parameters import DEFAULT_STRENGTH
 from hepcount.model.process import Process
 
@@ -63,6 +64,7 @@ class Specification:
     #: Other outcomes of auxiliary measurements, as post-fit Asimov data have; see `Parameter.measured_as`.
     measurements: Mapping[str, float] = field(default_factory=dict)
     asimov: AsimovOrigin | None = None
+    changes: tuple[ModelChange, ...] = ()
     #: What a reader found, for every result to repeat.
     warnings: tuple[WarningText, ...] = ()
     #: The files that it was read from, which saving must not replace.
@@ -74,6 +76,16 @@ class Specification:
     @property
     def processes(self) -> dict[Place, Process]:
         return {(channel.name, one.name): one for channel in self.channels for one in channel._processes}
+
+    @property
+    def modifiers(self) -> Iterator[Modifier]:
+        """Those of the processes, the strengths and the constraints."""
+        yield from (modifier for process in self.processes.values() for modifier in process.modifiers)
+        yield from map(self.strength_of, signal_places(self.channels))
+        yield from (constraint.formula for constraint in self.constraints)
+
+    def with_changes(self, changes: Iterable[ModelChange]) -> Specification:
+        return replace(self, changes=(*self.changes, *changes))
 
     def with_processes(self, edit: Callable[[Channel, Process], Process | None]) -> Specification:
         """With each process as `edit` leaves it; None removes it."""

@@ -34,13 +34,15 @@ def write_workspace(model: Model) -> tuple[dict[str, Any], list[WarningText]]:
     """The workspace, and where its conventions differ from the model's."""
     terms, writer = model._terms, _WorkspaceWriter(model._terms)
     for (channel, name), process in model._specification.processes.items():
-        if any(modifier._is_yields for modifier in process.modifiers) and terms.cells.formulas:
+        if process.is_computed and list(writer.obstacles):
             writer.obstacles.add("a Curve or Morph, as its samples have fixed templates: {}", f"{channel}/{name}")
     if obstacles := "".join(f"\n- {text}" for text in writer.obstacles):
         raise InputError(f"a pyhf workspace cannot express:{obstacles}\nAn analysis file (.toml) holds everything")
     names = [binning.channel for binning in terms.layout.channels]
     samples: list[list[dict[str, Any]]] = [[] for _ in names]
     for draft in writer.drafts:
+        while any(sample["name"] == draft.name for sample in samples[draft.channel]):
+            draft.name += "_"  # several processes may each have a shift for their MC error
         samples[draft.channel].append(
             {"name": draft.name, "data": draft.nominal.tolist(), "modifiers": draft.modifiers}
         )
@@ -89,7 +91,9 @@ class _WorkspaceWriter:
             if row >= len(self._members):
                 formula = self._terms.cells.formulas[row - len(self._members)]
                 if not fixed.keys() >= set(formula.names):
-                    self.obstacles.add("formulas: {}", f"{formula!s:.60}")
+                    tables = [one.name for one in self._members if one.quantiles and one.name in formula.names]
+                    self.obstacles.add("factors with a distribution of their own: {}", *tables)
+                    self.obstacles.add("formulas: {}", *([] if tables else [f"{formula!s:.60}"]))
                     del self._scaled[row]
                     continue
                 value = float(formula.evaluate(fixed))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hepcount._util.arrays import frozen
+from hepcount._util.arrays import Array, frozen
 from hepcount.histograms.axis import Axis
 from hepcount.histograms.binned import Binned, read_binned
 from hepcount.io.node import Node, located
@@ -18,6 +18,7 @@ from hepcount.io.toml.priors import GAMMA_KEYWORDS, Values, one_of
 from hepcount.model.binning import Binning
 from hepcount.model.channel import Channel
 from hepcount.model.hidden import Hidden
+from hepcount.model.modifiers.curves import ComputedYields
 from hepcount.model.patterns import select
 from hepcount.model.sample import Asimov, Sample
 
@@ -78,10 +79,17 @@ class Channels:
         data = None if given is None else read_binned(given, f"channel {name!r}: the data")
         # Counts that may be hidden lend the channel their bins, and go in once its signal and its parts are known.
         is_deferred = is_masked or bool(self._hidden)
-        channel = Channel(name, data.emptied() if is_deferred and data else observed, flow=flow, **roles)
-        binning = channel._binning
-        if "axes" in table:
-            channel = channel._with(binning=_binning(table["axes"], binning, flow))
+        first = data.emptied() if is_deferred and data else observed
+        if "axes" in table and _has_curve(roles):  # which needs the axes as soon as it is put on the channel
+            axes = tuple(map(_axis, table["axes"].entries("axis", at_least=1)))
+            empty = Binned(np.zeros([len(axis) + 2 for axis in axes]), None, axes)
+            channel = Channel(name, empty, flow=flow, **roles)._with_data(first)
+            binning = channel._binning
+        else:
+            channel = Channel(name, first, flow=flow, **roles)
+            binning = channel._binning
+            if "axes" in table:
+                channel = channel._with(binning=_binning(table["axes"], binning, flow))
         parts = channel.split() if is_split else [channel]
         if not is_deferred or data is None:
             return parts
@@ -136,10 +144,17 @@ class Channels:
         if not isinstance(node.value, dict):
             return self._values.yields(node)
         table = node.table((), (*_PROCESS_KEYWORDS, *_LATER_KEYWORDS))
-        mc_stat = table["mc_stat"].flag() if "mc_stat" in table else True if "variances" in table else None
+        mc_stat: Any = True if "variances" in table else None
+        if (choice := table.get("mc_stat")) is not None:
+            mc_stat = "own" if str(choice.value).lower() == "own" else choice.flag()
         if "yields" in table:
             given = node.table((), (*_SAMPLE_KEYWORDS, "variances"))["yields"]
-            yields = self._values.gamma(given) if isinstance(given.value, dict) else self._values.yields(given)
+            if not isinstance(given.value, dict):
+                yields = self._values.yields(given)
+            elif given.table((), open=True).keys() & {"curve", "morph"}:
+                yields = self._modifiers.modifier(given)
+            else:
+                yields = self._values.gamma(given)
             if "variances" in table:
                 yields = self._with_variances(yields, table["variances"])
         elif table.keys() <= {*_SAMPLE_KEYWORDS, "variances"}:
@@ -159,6 +174,14 @@ class Channels:
         if values.shape != variances.shape:
             node.fail(f"has the shape {variances.shape}, but the yields have {values.shape}")
         return Binned(values, variances)
+
+
+def _has_curve(given: Any) -> bool:
+    if isinstance(given, dict):
+        return any(map(_has_curve, given.values()))
+    return isinstance(given, Sample) and any(
+        isinstance(one, ComputedYields) for one in (given.yields, *given.modifiers)
+    )
 
 
 def _check_process_names(node: Node) -> None:
@@ -198,8 +221,12 @@ def _axis(node: Node) -> Axis:
         if not all(isinstance(one, str | int) for one in categories) or len(set(categories)) < len(categories):
             table["categories"].expected("names or whole numbers that all differ")
         return Axis(None, categories, name, label or name, overflow=overflow)
-    entries = table["edges"].entries("edges", at_least=2)
-    edges = frozen([edge.value if edge.value in (-math.inf, math.inf) else edge.number() for edge in entries])
+    edges = read_edges(table["edges"])
     if not ((edges[1:] > edges[:-1]).all() or (edges[1:] < edges[:-1]).all()):
         table["edges"].fail("must increase, or all decrease")
     return Axis(edges, None, name, label or name, underflow, overflow)
+
+
+def read_edges(node: Node) -> Array:
+    entries = node.entries("edges", at_least=2)
+    return frozen([edge.value if edge.value in (-math.inf, math.inf) else edge.number() for edge in entries])

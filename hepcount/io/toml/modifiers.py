@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 from hepcount._util.checks import check_integer
 from hepcount.io.node import Node, located
 from hepcount.io.toml.priors import Values, one_of
+from hepcount.model.line_shapes import NAMED
 from hepcount.model.modifiers import (
     CombineNorm,
     Factor,
@@ -23,22 +25,28 @@ from hepcount.model.modifiers import (
     factor_of,
     with_parameter,
 )
-from hepcount.model.modifiers.datacard import MORPHING_FLAGS, CombineShape, Morphing, Shift
+from hepcount.model.modifiers.base import changed
+from hepcount.model.modifiers.curves import Curve, Morph
+from hepcount.model.modifiers.datacard import MORPHING_FLAGS, CombineShape, Morphing
 from hepcount.model.modifiers.factors import check_limits
+from hepcount.model.modifiers.mc_errors import AutoStatsRule, Shift, StatError
 from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Origin, Parameter, standard_normal
+from hepcount.model.response import TrueBin
 
-_PRIORS = ("flat", "mean", "gamma", "beta")
+_PRIORS = ("flat", "mean", "gamma", "beta", "distribution")
 _FREE_KEYWORDS = ("start", "limits", "label", "unit")
-_FACTOR_KEYWORDS = ("mean", "std", "std_below", "gamma", "beta", "limits", "label", "unit")
+_FACTOR_KEYWORDS = ("mean", "std", "std_below", "gamma", "beta", "distribution", "limits", "label", "unit")
 _PARAMETER_KEYWORDS = ("flat", "start", *_FACTOR_KEYWORDS, "fixed", "group", "origin")
 #: Each kind of modifier with its required and its optional keys. The method `_read_<kind>` reads it.
 _KINDS = {
     "norm": ((), ("factor", "up", "down", "combine")),
     "shape": (("up", "down"), ("combine",)),
     "free": ((), (*_FREE_KEYWORDS, "per_bin")),
-    "factor": ((), _FACTOR_KEYWORDS),
+    "factor": ((), (*_FACTOR_KEYWORDS, "errors", "threshold")),
     "formula": ((), ("parameters",)),
-    "shift": (("errors",), ()),
+    "shift": (("errors",), AutoStatsRule._fields),
+    "true_bin": (("spectrum", "generated"), ("edges", "category", "label")),
+    "morph": (("values", "templates"), ("method",)),
 }
 _KEYWORDS = tuple(dict.fromkeys([*_KINDS, *(key for keys in _KINDS.values() for part in keys for key in part)]))
 STRENGTH_KINDS = ("free", "factor", "formula")
@@ -76,6 +84,8 @@ class Modifiers:
                 node.fail("no modifier has this name; check its spelling")
 
     def modifier(self, node: Node) -> Modifier:
+        if "curve" in node.table((), open=True):  # its keys depend on its form
+            return self._read_curve(node, node.table((), open=True)["curve"])
         keys = node.table((), _KEYWORDS)
         is_size = "factor" in keys and ("norm" in keys or not isinstance(keys["factor"].value, str | list))
         kind = one_of(node, {key: keys[key] for key in keys if not (key == "factor" and is_size)}, list(_KINDS))
@@ -95,7 +105,58 @@ class Modifiers:
 
     def _read_shift(self, node: Node, names: Node, table: dict[str, Node]) -> Modifier:
         parameters = self._by_bin(names, is_pull=True)
-        return Shift(parameters, table["errors"].numbers(len(parameters)))
+        includes_signal = "include_signal" in table and table["include_signal"].flag()
+        rule = AutoStatsRule(table["threshold"].number(), includes_signal) if "threshold" in table else None
+        return Shift(parameters, table["errors"].numbers(len(parameters)), rule)
+
+    def _read_true_bin(self, node: Node, index: Node, table: dict[str, Node]) -> Modifier:
+        edges = tuple(map(float, table["edges"].numbers(2))) if "edges" in table else ()
+        if (generated := table["generated"].number()) <= 0 or (edges and edges[0] >= edges[1]):
+            node.fail("a true bin needs generated events, and edges that rise")
+        category, label = (_any_text(table[key]) if key in table else "" for key in ("category", "label"))
+        spectrum, number = table["spectrum"].text(), check_integer(index.value, index.where)
+        return TrueBin(
+            spectrum=spectrum, index=number, generated=generated, edges=edges, category=category, axis_label=label
+        )
+
+    def _read_curve(self, node: Node, form: Node) -> Modifier:
+        """The keys are the arguments of the named shape. A curve that is a text has a formula in place of a name."""
+        make: Callable[..., Curve] = Curve
+        given, required, optional = list[Any](), list[str](), ["events"]
+        if isinstance(form.value, dict):
+            formula = form.table(("formula",), ("parameters",))
+            given = [formula["formula"].text(), *self._declared(formula)]
+        else:
+            make = getattr(Curve, form.choice(list(NAMED)))
+            keys = inspect.signature(make).parameters
+            required, optional = [key for key in keys if keys[key].default is keys[key].empty], list(keys)
+        table = node.table(("curve", *required), open=True)
+        arguments = {key: self._curve_argument(key, table[key]) for key in optional if key in table}
+        with located(node.where):
+            curve = make(*given, **arguments)
+        # A saved projection also has the parameters that the curve would have brought by itself.
+        node.table(("curve",), (*optional, "span", *curve._left_out))
+        own = {role: self.strength(table[role]) for role in curve._left_out if role in table}
+        span = tuple(table["span"].numbers(2).tolist()) if "span" in table else None
+        return changed(curve, _given=curve._given | own, _span=span)
+
+    def _curve_argument(self, key: str, node: Node) -> Any:
+        if key not in ("coefficients", "powers"):
+            return node.text() if key == "tail" else self.strength(node)
+        if isinstance(node.value, list):
+            return [self.strength(entry) for entry in node.entries("argument")]
+        return check_integer(node.value, node.where)
+
+    def _read_morph(self, node: Node, parameter: Node, table: dict[str, Node]) -> Modifier:
+        templates = [self._values.yields(entry) for entry in table["templates"].entries("template", at_least=2)]
+        if len(set(values := table["values"].numbers(len(templates)).tolist())) < len(values):
+            table["values"].fail("must all differ")
+        argument, method = (
+            self.strength(parameter),
+            table["method"].text().lower() if "method" in table else "horizontal",
+        )
+        with located(node.where):
+            return Morph(argument, dict(zip(values, templates, strict=True)), method=method)
 
     def _read_norm(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
         kind = CombineNorm if "combine" in table and table.pop("combine").flag() else Norm
@@ -126,10 +187,24 @@ class Modifiers:
         return with_parameter(Free(parameter.name, per_bin=per_bin), parameter)
 
     def _read_factor(self, node: Node, name: Node, table: dict[str, Node]) -> Modifier:
-        if isinstance(name.value, list) and not table:
-            return Scale(self._by_bin(name, is_pull=False))
+        if isinstance(name.value, list) and table.keys() in (set(), {"errors"}, {"errors", "threshold"}):
+            parameters = self._by_bin(name, is_pull=False)
+            if any(one is not None and one.quantiles for one in parameters):
+                node.fail("a factor with a distribution multiplies all bins; give its name alone")
+            if not table:
+                return Scale(parameters)
+            if any(
+                one is not None and not (one.kind == Kind.NORMAL or (one.kind == Kind.POISSON and one.rate))
+                for one in parameters
+            ):
+                node.fail("errors go with parameters that have a mean and std, or a gamma")
+            threshold = table["threshold"].number() if "threshold" in table else 0.0
+            return StatError(parameters, table["errors"].numbers(len(parameters)), threshold)
+        node.table(("factor",), _FACTOR_KEYWORDS)
         if (parameter := self._factor_parameter(node, name, table)).kind == Kind.FREE and not parameter.fixed:
-            node.fail(f"{name.value!r} needs mean and std, a gamma or a beta, here or among the parameters")
+            node.fail(
+                f"{name.value!r} needs mean and std, a gamma, a beta or a distribution, here or among the parameters"
+            )
         return factor_of(parameter)
 
     def _factor_parameter(self, node: Node, name: Node, table: dict[str, Node]) -> Parameter:
@@ -184,6 +259,10 @@ class Modifiers:
             if not table["flat"].flag():
                 table["flat"].fail("can only be true; leave it out")
             return Parameter("x", Kind.FREE, 0.0, -math.inf) if is_pull else Free("x")._parameter
+        if kind == "distribution":
+            if is_pull:
+                table[kind].fail("is for a factor; a norm or a shape counts sigmas")
+            return replace(standard_normal("x"), quantiles=self._values.quantiles(table[kind]))
         if not is_normal:
             distribution = (self._values.gamma if kind == "gamma" else self._values.beta)(table[kind])
             with located(node.where):

@@ -19,7 +19,8 @@ from hepcount.errors import InputError
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import Node, located
 from hepcount.io.toml.syntax import Table
-from hepcount.model.parameters import REFERENCE_SHAPE, Kind, Parameter
+from hepcount.model.modifiers import Factor
+from hepcount.model.parameters import PULLS, REFERENCE_SHAPE, Kind, Parameter, Quantiles
 
 #: Each way to give a Gamma: its required keys, its optional ones, and its constructor.
 _GAMMA_FORMS: tuple[tuple[tuple[str, ...], tuple[str, ...], Callable[..., Gamma | GammaMixture]], ...] = (
@@ -64,9 +65,8 @@ class Values:
         forms = [form for form in _GAMMA_FORMS if keys & {*form[0], *form[1]}]
         if len(forms) != 1 or not keys >= set(forms[0][0]):
             ways = "; ".join(" and ".join(required) for required, _, _ in forms or _GAMMA_FORMS)
-            node.fail(
-                f"the keys {sorted(keys)} do not make one whole Gamma; give {'one of: ' * (len(forms) != 1)}{ways}"
-            )
+            choice = ways if len(forms) == 1 else f"one of: {ways}"
+            node.fail(f"the keys {sorted(keys)} do not make one whole Gamma; give {choice}")
         required, optional, make = forms[0]
         table = node.table(required, (*optional, "update", *[_AUXILIARY] * (make is Gamma)))
         counts = self.yields(table.pop(_AUXILIARY)) if _AUXILIARY in table else None
@@ -87,6 +87,23 @@ class Values:
         passed, failed = table[_AUXILIARY].numbers(2) if _AUXILIARY in table else (a, b)
         with located(node.where):
             return beta_with_auxiliary(a, b, (passed, failed))
+
+    def quantiles(self, node: Node) -> Quantiles | None:
+        """A continuous distribution of scipy.stats by its name and arguments, or any other by its quantiles."""
+        if "scipy" not in (table := node.table((), open=True)):
+            table = node.table(("quantiles",), ("text",))
+            if (np.diff(values := table["quantiles"].numbers(len(PULLS))) < 0).any():
+                table["quantiles"].fail("must not decrease")
+            return Quantiles(tuple(values.tolist()), table["text"].text() if "text" in table else "a table")
+        from scipy import stats
+
+        families = {name: one for name, one in vars(stats).items() if isinstance(one, stats.rv_continuous)}
+        family = families[table["scipy"].choice(list(families))]
+        shapes = {name.lower(): name for name in (family.shapes or "").replace(",", " ").split()}
+        table = node.table(("scipy", *shapes), ("loc", "scale"))
+        arguments = {shapes.get(key, key): item.number() for key, item in table.items() if key != "scipy"}
+        with located(node.where):
+            return Factor(family.name, family(**arguments))._parameter.quantiles
 
     def dirichlet(self, node: Node, entries: Sequence[str] | int) -> Any:
         """`entries` are the labels, or the number, that ``objective = true`` stands for."""
@@ -226,6 +243,8 @@ def parameter_table(parameter: Parameter) -> Table:
 
 def _prior_table(parameter: Parameter) -> Table:
     counts, rate = parameter.auxiliary, parameter.rate
+    if (quantiles := parameter.quantiles) is not None:
+        return {"distribution": quantiles.scipy or {"text": quantiles.text, "quantiles": quantiles.values}}
     if parameter.mixture is not None:
         return {"gamma": mixture_table(parameter.mixture)}
     if parameter.kind == Kind.POISSON:

@@ -9,10 +9,11 @@ from hepcount._util.checks import check_choice
 from hepcount.errors import InputError, WarningText
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import Node, located
-from hepcount.io.toml.channels import Channels
+from hepcount.io.toml.channels import Channels, read_edges
 from hepcount.io.toml.modifiers import STRENGTH_KINDS, Modifiers
-from hepcount.io.toml.priors import Values
+from hepcount.io.toml.priors import Values, one_of
 from hepcount.io.toml.syntax import decimal_comma_hint, parse_toml
+from hepcount.model.changes import ModelChange
 from hepcount.model.channel import Channel
 from hepcount.model.hidden import Hidden
 from hepcount.model.keywords import Keywords, check_channels, check_constraints, with_keywords
@@ -32,8 +33,19 @@ _FILE_KEYWORDS = (
     "format_version",
     *("strengths", "poi", "fixed", "floor", "groups", "parameters"),
     *("fractions", "shared_background", "correlations", "covariance", "constraints"),
-    *("auxiliary_data", "asimov", "warnings"),
+    *("auxiliary_data", "asimov", "warnings", "changes", "edit"),
 )
+#: Each edit by its method of `Model`, with the other keys that it takes.
+_EDITS = {
+    "rebin": ("edges", "min_background", "max_mc_error", "z_signal", "z_background"),
+    "smooth": (),
+    "prune": ("norm", "shape"),
+    "decorrelate": ("by",),
+    "drop": ("within",),
+    "hold_out": (),
+    "fix": (),
+    "regularise": ("parameters",),
+}
 
 
 def read_analysis(text: str, files: HistogramFiles, hidden: Hidden | None = None) -> Model:
@@ -53,26 +65,55 @@ def _model(document: Node, values: Values, hidden: Hidden) -> Model:
     modifiers = Modifiers(values, top.get("parameters"))
     channels = _channels(top["channel"], Channels(values, modifiers, hidden))
     keywords = _across_channels(top, channels, values) | _choices(top, modifiers)
-    constraints = (
-        [_constraint(one, modifiers) for one in top["constraints"].entries("constraint")]
-        if "constraints" in top
-        else []
-    )
+    constraints = [_constraint(one, modifiers) for one in _listed(top, "constraints", "constraint")]
     modifiers.check_all_used()
     given = with_keywords(Specification(channels=check_channels(channels), constraints=tuple(constraints)), keywords)
     if "asimov" in top:
         origin = top["asimov"].table(("stage", "unmasked"))
         stage = origin["stage"].choice(("pre-fit", "post-fit"))
         given = replace(given, asimov=AsimovOrigin(stage, tuple(origin["unmasked"].texts())))
-    model = model_of(given)
+    model = model_of(given.with_changes(map(_change, _listed(top, "changes", "change"))))
     if "auxiliary_data" in top:
         model = _with_auxiliary_data(model, top["auxiliary_data"])
     if "fixed" in top:
         model = _with_fixed(model, top["fixed"])
-    tables = (
-        [entry.table(("code", "text")) for entry in top["warnings"].entries("warning")] if "warnings" in top else []
-    )
+    for entry in _listed(top, "edit", "edit"):
+        model = _edited(model, entry)
+    tables = [entry.table(("code", "text")) for entry in _listed(top, "warnings", "warning")]
     return with_warnings(model, (WarningText(table["code"].text(), table["text"].text()) for table in tables))
+
+
+def _listed(top: dict[str, Node], key: str, noun: str) -> list[Node]:
+    return top[key].entries(noun) if key in top else []
+
+
+def _change(node: Node) -> ModelChange:
+    table = node.table(("edit", "text"), ModelChange._fields)
+    return ModelChange(*(table[key].text() if key in table else "" for key in ModelChange._fields))
+
+
+def _edited(model: Model, node: Node) -> Model:
+    """The key that names the edit holds its first argument; true stands for none."""
+    name = one_of(node, node.table((), [key for edit, keys in _EDITS.items() for key in (edit, *keys)]), list(_EDITS))
+    table = node.table((name,), _EDITS[name])
+    first, options = table.pop(name), dict[str, Any]()
+    for key, item in table.items():
+        if key == "edges":
+            options[key] = read_edges(item)
+        else:
+            options[key] = (
+                item.text() if key == "by" else item.texts() if key in ("within", "parameters") else item.number()
+            )
+    if name == "fix":
+        return _with_fixed(model, first)
+    if name == "prune" and not first.flag():
+        return model
+    arguments = [first.number()] if name == "regularise" else [] if first.value is True else [first.texts()]
+    with located(node.where):
+        if name == "drop":
+            return model.drop(parameters=first.texts(), **options)
+        edited: Model = getattr(model, name)(*arguments, **options)
+        return edited
 
 
 def _channels(node: Node, reader: Channels) -> list[Channel]:

@@ -123,6 +123,8 @@ class _AnalysisWriter:
             table["yields"] = nominal
         if process.variances is not None:
             table["variances"] = process.variances.reshape(shape)
+        if process.has_own_mc_stat:
+            table["mc_stat"] = "own"
         if modifiers := _as_saved(process, table["yields"]):
             table["modifiers"] = [modifier._written(self._file) for modifier in modifiers]
         return table
@@ -147,6 +149,7 @@ def _settings(specification: Specification) -> Table:
         "correlations": [{"between": pair, "value": value} for pair, value in pairs] or None,
         "covariance": specification.covariance,
         "asimov": specification.asimov and specification.asimov._asdict(),
+        "changes": [{k: v for k, v in one._asdict().items() if v} for one in specification.changes] or None,
         "warnings": [{"code": text.code, "text": str(text)} for text in texts] or None,
     }
     return {key: value for key, value in settings.items() if value is not None}

@@ -13,14 +13,15 @@ from hepcount.distributions.dirichlet import Dirichlet
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.errors import InputError
+from hepcount.model.changes import ModelChange
 from hepcount.model.channel import Channel
 from hepcount.model.edits.channels import with_channels
 from hepcount.model.edits.parameters import nominal_values
 from hepcount.model.edits.scaling import in_events, scaled_gamma, with_values_scaled
-from hepcount.model.modifiers.factors import Computed
+from hepcount.model.modifiers.mc_errors import Shift
 from hepcount.model.parameters import Origin
-from hepcount.model.patterns import Patterns, as_patterns, select, select_processes
-from hepcount.model.process import COVARIANCE, FRACTIONS, MC_STATISTICS, OWN_GAMMA, SHARED, GammaBins, Process
+from hepcount.model.patterns import Patterns, as_patterns, matching, select, select_processes
+from hepcount.model.process import COVARIANCE, MC_STATISTICS, OWN_GAMMA, SHARED, GammaBins, Process
 from hepcount.model.specification import Place, Specification
 from hepcount.model.terms.spelling import spell_out
 from hepcount.model.terms.tables import Terms
@@ -30,17 +31,36 @@ _ROUNDING = 1e-14
 
 
 def drop(
-    specification: Specification, terms: Terms, channels: Patterns, processes: Patterns, parameters: Patterns
+    specification: Specification,
+    terms: Terms,
+    channels: Patterns,
+    processes: Patterns,
+    parameters: Patterns,
+    within: Patterns | None,
 ) -> Specification:
     # All patterns are matched against the whole model, before any part of it is gone.
     places = list(specification.processes)
     gone = {place for one in as_patterns(processes, "process") for place in select_processes(one, places, "process")}
     names = select(channels, [one.name for one in specification.channels], "channel")
     if chosen := select(parameters, [one.name for one in terms.parameters], "parameter", terms.groups):
-        specification, terms = spell_out(_drop_parameters(specification, terms, chosen))
+        only = None if within is None else _places_within(within, places)
+        specification, terms = spell_out(_drop_parameters(specification, terms, chosen, only))
+    elif within is not None:
+        raise InputError("within= says where parameters are dropped, so it needs parameters=")
     if names:
         specification = _drop_channels(specification, terms, names)
     return _drop_processes(specification, gone) if gone else specification
+
+
+def _places_within(patterns: Patterns, places: Collection[Place]) -> set[Place]:
+    """Each pattern is one of channels, of processes, or of "channel/process"."""
+    chosen: set[Place] = set()
+    for pattern in as_patterns(patterns, "channel or process"):
+        channels = matching(pattern, dict.fromkeys(channel for channel, _ in places))
+        chosen |= {place for place in places if place[0] in channels}
+        if not channels or matching(pattern, dict.fromkeys(process for _, process in places)):
+            chosen.update(select_processes(pattern, places, "channel or process"))
+    return chosen
 
 
 def _drop_channels(specification: Specification, terms: Terms, names: Collection[str]) -> Specification:
@@ -71,34 +91,49 @@ def _drop_processes(specification: Specification, places: Collection[Place]) -> 
     return with_channels(specification, channels)
 
 
-def _drop_parameters(specification: Specification, terms: Terms, names: Collection[str]) -> Specification:
+def _drop_parameters(
+    specification: Specification, terms: Terms, names: Collection[str], only: Collection[Place] | None
+) -> Specification:
     """Modifiers go, and a factor, a Gamma, an MC error or a row of the covariance is known at its nominal value."""
     nominal = nominal_values(specification, terms)
     values = {name: nominal[name] for name in names}
     origins = {one.origin for one in terms.parameters if one.name in values and one.origin}
-    needed = {*terms.strengths, *(name for expression in terms.cells.formulas for name in expression.names)}
-    needed |= {name for constraint in specification.constraints for name in constraint.formula._names}
-    computed = (m for one in specification.processes.values() for m in one.modifiers if isinstance(m, Computed))
-    needed |= {name for modifier in computed for name in modifier._names}
-    needed |= {origin.name for origin in origins if origin.source in (FRACTIONS, SHARED) and origin.channel}
+    processes = specification.processes
+    if only is None:
+        needed = {*terms.strengths, *(name for one in specification.modifiers if one._arguments for name in one._names)}
+    else:
+        modifiers = (one for place in only for one in processes[place].modifiers)
+        needed = {*terms.strengths, *(name for one in modifiers if one._arguments for name in one._names)}
+    needed |= {origin.name for origin in origins if origin.source not in (OWN_GAMMA, MC_STATISTICS, COVARIANCE, SHARED)}
+    needed |= {origin.name for origin in origins if origin.source == SHARED and origin.channel}
     if stuck := sorted(values.keys() & needed):
         raise InputError(
             f"{stuck[0]!r} is a strength, a fraction or part of a formula, so the model cannot do without it; "
             f"hold it with fix({stuck[0]!r})"
         )
     shared, covariance = specification.shared_background, specification.covariance
-    if shared is not None and SHARED in names:
+    if shared is not None and SHARED in names and only is None:
         shared = GammaDirichlet(Gamma(mean=values[SHARED], std=0), shared.fractions)
-    if covariance is not None:
+    if covariance is not None and only is None:
         starts = dict(zip((one.name for one in specification.channels), terms.layout.offsets, strict=False))
         kept = np.ones(len(covariance))
         kept[[starts[one.channel] + (one.bin or 0) for one in origins if one.source == COVARIANCE and one.channel]] = 0
         covariance = frozen(covariance * np.outer(kept, kept))
     counting_events = [one.origin for one in in_events(specification, terms) if one.origin]
     growth: dict[str, float] = {}
+    changes = [ModelChange("drop", "", "", name, "removed") for name in names if only is None]
 
     def without(channel: Channel, process: Process) -> Process:
-        left, factor = _without(process, values, [origin for origin in origins if origin.channel == channel.name])
+        own = [origin for origin in origins if origin.channel == channel.name]
+        if only is not None:
+            if (channel.name, process.name) not in only:
+                return process
+            had = {name for modifier in process.bin_by_bin(values).modifiers for name in modifier._names}
+            had |= {origin.name for origin in own if origin.process == process.name}
+            if process.variances is not None:
+                had |= {one.name for one in own if one.source == MC_STATISTICS and process.shares_mc_error(one)}
+            changes.extend(ModelChange("drop", channel.name, process.name, n, "removed") for n in names if n in had)
+        left, factor = _without(process, values, own)
         if (factor == 1).all():
             return left
         for origin in counting_events:
@@ -108,7 +143,9 @@ def _drop_parameters(specification: Specification, terms: Terms, names: Collecti
 
     edited = replace(specification.with_processes(without), shared_background=shared, covariance=covariance)
     edited = with_values_scaled(edited, terms, {name: by for name, by in growth.items() if by not in (0, 1)})
-    return with_channels(edited, edited.channels)
+    if not changes:
+        raise InputError(f"none of the processes within those patterns has any of the parameters {list(names)!r:.200}")
+    return with_channels(edited, edited.channels).with_changes(changes)
 
 
 def _without(process: Process, values: Mapping[str, float], origins: list[Origin]) -> tuple[Process, Array]:
@@ -121,9 +158,12 @@ def _without(process: Process, values: Mapping[str, float], origins: list[Origin
         elif origin.source == MC_STATISTICS and process.shares_mc_error(origin):
             has_error[index] = False
     factor[np.abs(factor - 1) < _ROUNDING] = 1.0
-    modifiers = []
+    modifiers, is_exact = [], np.zeros(len(factor), dtype=bool)
+    is_exact[[one.bin or 0 for one in origins if (one.source, one.process) == (MC_STATISTICS, process.name)]] = True
     for modifier in process.bin_by_bin(values).modifiers:
         left, held = modifier._without(values)
+        if isinstance(left, Shift):  # it also holds the errors of the bins that have a Poisson factor instead
+            left = left._scaled(1.0 * ~is_exact)
         modifiers.append(left)
         factor = factor * held
     gamma = process.gamma

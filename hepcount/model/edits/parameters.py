@@ -8,6 +8,7 @@ from dataclasses import replace
 from hepcount._util.checks import check_number
 from hepcount.errors import InputError
 from hepcount.model import formula
+from hepcount.model.changes import ModelChange
 from hepcount.model.modifiers import Formula
 from hepcount.model.modifiers.factors import check_limits
 from hepcount.model.parameters import Kind, Limits, Parameter
@@ -69,11 +70,22 @@ def regularise(specification: Specification, terms: Terms, tau: float, patterns:
     else:
         chosen = (select(pattern, known, "parameter", terms.groups) for pattern in as_patterns(patterns, "parameter"))
         names = list(dict.fromkeys(name for part in chosen for name in part))
-    if len(names) < 3:
-        raise InputError(f"a second difference needs three parameters, but regularise has only {names}")
+    # Strengths that are called "name[bin]" form one spectrum for each name.
+    spectra: dict[str, list[str]] = {}
+    for name in names:
+        spectra.setdefault(name.rpartition("[")[0] if patterns is None else "", []).append(name)
+    if max(map(len, spectra.values()), default=0) < 3:
+        raise InputError(f"a second difference needs three parameters of one spectrum, but regularise has only {names}")
     kept = [one for one in specification.constraints if not (one.is_penalty and set(one.formula._names) <= set(names))]
     if tau > 0:
-        texts = [str(formula.name(name)) for name in names]
-        differences = (f"{a} - 2 * {b} + {c}" for a, b, c in zip(texts, texts[1:], texts[2:], strict=False))
+        differences = (
+            "{} - 2 * {} + {}".format(*map(formula.name, spectrum[i : i + 3]))
+            for spectrum in spectra.values()
+            for i in range(len(spectrum) - 2)
+        )
         kept += [FormulaConstraint(Formula(text), 0.0, tau**-0.5, is_penalty=True) for text in differences]
-    return replace(specification, constraints=tuple(kept))
+    span = f"{names[0]} to {names[-1]}"
+    changes = [one for one in specification.changes if (one.edit, one.parameter) != ("regularise", span)]
+    if tau > 0:
+        changes.append(ModelChange("regularise", "", "", span, f"tau = {tau:g} on the second differences"))
+    return replace(specification, constraints=tuple(kept), changes=tuple(changes))

@@ -11,6 +11,7 @@ from hepcount.errors import InputError
 from hepcount.model.channel import Channel
 from hepcount.model.keywords import check_channels, check_correlations
 from hepcount.model.modifiers import Modifier
+from hepcount.model.modifiers.curves import OWN_PARAMETERS
 from hepcount.model.modifiers.systematics import Systematic
 from hepcount.model.parameters import Origin, Parameter
 from hepcount.model.process import Process, check_process_name
@@ -60,7 +61,9 @@ def rename(specification: Specification, terms: Terms, new_names: NewNames) -> S
 
     def moved(origin: Origin) -> Origin:
         process, stem = origin.process and processes.get(origin.process, origin.process), origin.stem
-        if origin.process and process and stem.endswith(origin.process):
+        if origin.process and process and origin.source == OWN_PARAMETERS:
+            stem = process + stem.removeprefix(origin.process)
+        elif origin.process and process and stem.endswith(origin.process):
             stem = stem.removesuffix(origin.process) + process
         channel = origin.channel and channels.get(origin.channel, origin.channel)
         return origin._replace(stem=stem, channel=channel, process=process)

@@ -19,6 +19,9 @@ def scale(specification: Specification, terms: Terms, factor: float) -> Specific
     specification = with_values_scaled(
         specification, terms, {one.name: factor for one in in_events(specification, terms)}
     )
+    # A curve that finds its starts from the counts keeps those that it has found.
+    specification = specification.with_processes(lambda channel, one: one.placed(channel._binning, channel.observed))
+    specification = specification.with_modifiers(lambda modifier: modifier._at_exposure(factor))
     channels = [
         channel._with(processes=[process.scaled(factor) for process in channel._processes])._with_counts(None)
         for channel in specification.channels

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hepcount._util.arrays import Array
-from hepcount._util.checks import check_name
+from hepcount._util.arrays import Array, frozen
+from hepcount._util.checks import as_floats, check_name
 from hepcount.errors import InputError
 from hepcount.histograms.binned import Binned
 from hepcount.model.binning import Binning
@@ -18,6 +20,7 @@ from hepcount.model.formula import Expression
 from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter
 
 if TYPE_CHECKING:
+    from hepcount.model.modifiers.factors import Factor, Free
     from hepcount.model.terms.assembly import Assembly
 
 #: Gives a parameter as an edit of the model leaves it.
@@ -51,7 +54,7 @@ class BinMerge:
         return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))
 
     def sum(self, values: Array) -> Array:
-        return np.add.reduceat(values[: self.bounds[-1]], self.bounds[:-1])
+        return np.add.reduceat(values, self.bounds[:-1])
 
     def in_quadrature(self, errors: Array) -> Array:
         return np.asarray(np.sqrt(self.sum(errors**2)))
@@ -65,6 +68,9 @@ class Modifier:
     _is_factor = True
     #: Whether it stands in place of a sample's yields, which are then 1 in every bin.
     _is_yields = False
+    #: The expressions by which parameters enter it, which edits rewrite, and the factors that declare some of those.
+    _arguments: tuple[Expression, ...] = ()
+    _declared: tuple[Free | Factor, ...] = ()
 
     @property
     def name(self) -> str:
@@ -99,7 +105,7 @@ class Modifier:
 
     def _start(self, binning: Binning, others: Mapping[str, float]) -> Array | float:
         """The factor before any fit. `others` has the starts of parameters that it does not declare."""
-        return self._parameter.nominal
+        return self._parameter.factor_at(self._parameter.nominal)
 
     def _written(self, file: Writing) -> Written:
         raise NotImplementedError
@@ -115,6 +121,10 @@ class Modifier:
         """For a process with `factor` times the yields."""
         return self
 
+    def _at_exposure(self, factor: float) -> Self:
+        """For an experiment of `factor` times the exposure, besides what `_scaled` does."""
+        return self
+
     def _bin_by_bin(self, size: int) -> Modifier:
         """The same in a form whose bins an edit can treat one by one."""
         return self
@@ -128,7 +138,7 @@ class Modifier:
 
     def _without(self, values: Mapping[str, float]) -> tuple[Modifier | None, Array | float]:
         """What is left of it once these parameters are held for good, and the factor that the yields take over."""
-        return (None, values[self.name]) if self.name in values else (self, 1.0)
+        return (None, self._parameter.factor_at(values[self.name])) if self.name in values else (self, 1.0)
 
 
 class ByBin(Modifier):
@@ -171,6 +181,28 @@ class ByBin(Modifier):
     def _in_bins(self, part: slice, size: int) -> Self:
         return self._with(self.parameters[part])
 
+    def _numbered(self, template: Parameter, index: int) -> Parameter:
+        """`template`, which is one of its parameters and is called "name[3]", under the name for another bin."""
+        if not (match := re.fullmatch(r"(.*)\[(\d+)\]", template.name, re.DOTALL)):
+            return template
+        return replace(template, name=f"{match[1]}[{max(int(match[2]) - self.parameters.index(template), 0) + index}]")
+
+    def _rebinned(self, merge: BinMerge) -> Self:
+        if len(set(self.parameters)) == 1:
+            return self._with(self.parameters[: len(merge.runs)])
+        merged = []
+        for index, run in enumerate(merge.runs):
+            members = [one for one in self.parameters[run] if one is not None]
+            self._check_mergeable(self.parameters[run])
+            merged.append(self._numbered(members[0], index) if members else None)
+        return self._with(merged)
+
+    def _check_mergeable(self, members: tuple[Parameter | None, ...]) -> None:
+        """Bins can share a factor if theirs differ in no more than their numbers."""
+        kinds = {one and (one.name.partition("[")[0], one.kind, one.start, one.fixed) for one in members}
+        if len(kinds) > 1 and not any(one and one.origin for one in members):  # autoMCStats makes its own anew
+            raise InputError(f"{self!r} treats bins in different ways that would become one")
+
     def _without(self, values: Mapping[str, float]) -> tuple[Modifier | None, Array | float]:
         return self._with(None if one is None or one.name in values else one for one in self.parameters), 1.0
 
@@ -179,7 +211,7 @@ class Scale(ByBin):
     """A factor that is a parameter itself."""
 
     def _start(self, binning: Binning, others: Mapping[str, float]) -> Array:
-        return np.array([1.0 if parameter is None else parameter.nominal for parameter in self.parameters])
+        return np.array([1.0 if one is None else one.factor_at(one.nominal) for one in self.parameters])
 
     def _written(self, file: Writing) -> Written:
         return {"factor": self._written_names(file)}
@@ -223,3 +255,10 @@ def finite_values(binned: Binned, what: str, binning: Binning) -> tuple[Array, A
         index = int(np.argmin(is_finite))
         raise InputError(f"{binning.where(index)}: {what} is {values[index]}; it must be a finite number")
     return values, variances
+
+
+def for_each_bin(given: ArrayLike, size: int, what: str) -> Array:
+    values = as_floats(given, what).ravel()
+    if len(values) != size or not np.isfinite(values).all():
+        raise InputError(f"{what} must be {size} finite numbers, one for each bin")
+    return frozen(values)

@@ -1,20 +1,19 @@
-"""The modifiers that only datacards bring: Combine's morphing, and the shifts of its autoMCStats."""
+"""Combine's morphing of templates, which only datacards bring."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hepcount._util.arrays import Array, frozen
-from hepcount._util.checks import as_floats, check_number
+from hepcount._util.checks import check_number
 from hepcount.errors import InputError
 from hepcount.histograms.binned import YieldsLike
-from hepcount.model.modifiers.base import ByBin, Writing, Written, changed
+from hepcount.model.modifiers.base import BinMerge, Writing, Written, changed, for_each_bin
+from hepcount.model.modifiers.mc_errors import Shift  # noqa: F401
 from hepcount.model.modifiers.systematics import Shape, ShapeChange
-from hepcount.model.parameters import Parameter
 
 #: Combine's least expectation of a process in a bin: in events with autoMCStats, and else as a share of its rate.
 COMBINE_FLOOR = 1e-9
@@ -50,7 +49,7 @@ class CombineShape(Shape):
     ) -> None:
         super().__init__(name, up=up, down=down)
         self.morphing, self.smoothing = morphing, check_number(smoothing, f"the smoothing of {self!r}", positive=True)
-        self.unfloored = None if unfloored is None else _for_each_bin(unfloored, self.up.size, f"unfloored of {self!r}")
+        self.unfloored = None if unfloored is None else for_each_bin(unfloored, self.up.size, f"unfloored of {self!r}")
 
     def _change(self, nominal: Array, unit: Array) -> ShapeChange:
         if not self.morphing.is_logarithmic:
@@ -74,6 +73,10 @@ class CombineShape(Shape):
         unfloored = None if self.unfloored is None else self.unfloored[part]
         return changed(super()._in_bins(part, size), morphing=morphing, unfloored=unfloored)
 
+    def _rebinned(self, merge: BinMerge) -> Self:
+        """The bins are merged as the card's floor has left them."""
+        return changed(super()._rebinned(merge), unfloored=None)
+
     def _plus(self, other: Self, nominal: Array) -> Self:
         if other.smoothing != self.smoothing:
             raise InputError(
@@ -85,41 +88,7 @@ class CombineShape(Shape):
         return self._with_templates(self.up * other.up / divisor, self.down * other.down / divisor)
 
 
-class Shift(ByBin):
-    """An additive error in each bin, which follows the sample's factors and Norms but none of its Shapes.
-
-    A bin gains x c e, with x its parameter, e its error and c those factors. Samples that share x in a bin
-    add x times the root of the sum of (c e)^2. With floor="process", the total of every bin of a sample that has
-    a Shift is floored at zero, whatever takes it below.
-    """
-
-    _is_factor = False
-
-    def __init__(self, parameters: Iterable[Parameter | None], errors: ArrayLike) -> None:
-        super().__init__(parameters)
-        self.errors = _for_each_bin(errors, len(self.parameters), "the errors of a shift")
-
-    def _written(self, file: Writing) -> Written:
-        return {"shift": self._written_names(file), "errors": self.errors}
-
-    def _scaled(self, factor: Array | float) -> Self:
-        return changed(self, errors=frozen(factor * self.errors))
-
-    def _in_bins(self, part: slice, size: int) -> Self:
-        return changed(super()._in_bins(part, size), errors=self.errors[part])
-
-    def __repr__(self) -> str:
-        return f"<MC errors in {len(self._parameters)} bins>"
-
-
 def log_ratios(varied: Array, nominal: Array) -> Array:
     """Zero where either is not positive."""
     is_positive = (varied > 0) & (nominal > 0)
     return np.asarray(np.log(np.where(is_positive, varied, 1.0)) - np.log(np.where(is_positive, nominal, 1.0)))
-
-
-def _for_each_bin(given: ArrayLike, size: int, what: str) -> Array:
-    values = as_floats(given, what).ravel()
-    if len(values) != size or not np.isfinite(values).all():
-        raise InputError(f"{what} must be {size} finite numbers, one for each bin")
-    return frozen(values)

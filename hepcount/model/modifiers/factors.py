@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_name, check_number
+from hepcount.distributions.adapters import as_distribution
 from hepcount.distributions.beta import Beta
 from hepcount.distributions.gamma import Gamma
 from hepcount.distributions.mixture import GammaMixture
@@ -30,9 +33,11 @@ from hepcount.model.modifiers.base import (
     with_parameter,
 )
 from hepcount.model.parameters import (
+    PULLS,
     Kind,
     Limits,
     Parameter,
+    Quantiles,
     gamma_parameter,
     limits_of,
     mixture_parameter,
@@ -137,11 +142,13 @@ class Factor(Modifier):
     Parameters
     ----------
     name
-        The parameter, which is the factor itself.
+        The parameter. It is the factor itself, except as said below.
     distribution
         Its prior. The constraint term of a `Gamma` or `GammaMixture` is as for a background. That of
         ``Beta.from_counts(passed, trials)`` is the binomial; any other Beta(a, b) counts as a passes
-        and b failures. Toys repeat these measurements.
+        and b failures. Toys repeat these measurements. Any other continuous distribution, a frozen one of scipy.stats
+        or a posterior, makes the factor its quantile at Phi(z), with z standard normal. The parameter is then z, in
+        sigmas as for a `Norm`, and its name means the factor only within a `Formula`.
     mean, std
         In place of a distribution, a normal prior and constraint. A positive mean keeps the factor positive.
 
@@ -154,7 +161,7 @@ class Factor(Modifier):
     def __init__(
         self,
         name: str,
-        distribution: Gamma | GammaMixture | Beta | None = None,
+        distribution: Gamma | GammaMixture | Beta | Any | None = None,
         *,
         mean: float | None = None,
         std: float | None = None,
@@ -165,9 +172,19 @@ class Factor(Modifier):
             lower = 0.0 if mean > 0 else -math.inf
             self._parameter = Parameter(name, Kind.NORMAL, mean, lower, auxiliary=mean, sigma=std or 1.0, fixed=not std)
         elif distribution is None or mean is not None or std is not None:
-            raise InputError(f"{what} needs either a Gamma or a Beta, or both mean= and std= of a normal")
+            raise InputError(
+                f"{what} needs either a distribution, such as a Gamma or a Beta, or both mean= and std= of a normal"
+            )
         else:
             self._parameter = _measured_parameter(name, distribution, what)
+
+    def _slots(self, assembly: Assembly, binning: Binning) -> Array:
+        slots = super()._slots(assembly, binning)
+        return (
+            slots
+            if self._parameter.quantiles is None
+            else Formula(str(formula.name(self.name)))._slots(assembly, binning)
+        )
 
     def _written(self, file: Writing) -> Written:
         return {"free" if self._parameter.kind == Kind.FREE else "factor": file.name(self._parameter)}
@@ -178,11 +195,6 @@ class Factor(Modifier):
 
 class Computed(Modifier):
     """A factor that is an expression of parameters in each bin. A subclass says which, in `_expressions`."""
-
-    #: The parameters that it brings.
-    _declared: tuple[Free | Factor, ...]
-    #: The expressions by which parameters enter it. Edits rewrite these.
-    _arguments: tuple[Expression, ...]
 
     def _expressions(self, binning: Binning, parameters: Mapping[str, Parameter]) -> Sequence[Expression]:
         """One for each fitted bin. `parameters` has the starts and limits of those that it names."""
@@ -197,9 +209,15 @@ class Computed(Modifier):
         return tuple(dict.fromkeys(name for argument in self._arguments for name in argument.names))
 
     def _slots(self, assembly: Assembly, binning: Binning) -> Array:
-        for given in self._declared:
-            given._slots(assembly, binning)
+        self._declare(assembly, binning)
         return assembly.formula_slots(self, binning)
+
+    def _declare(self, assembly: Assembly, binning: Binning) -> None:
+        for given in self._declared:
+            if given._parameter.quantiles is None:
+                given._slots(assembly, binning)
+            else:  # it is no factor on this process by itself
+                assembly.declare(given._parameter)
 
     def _start(self, binning: Binning, others: Mapping[str, float]) -> Array | float:
         """It counts as 1 while the start of one of its parameters is unknown."""
@@ -210,7 +228,7 @@ class Computed(Modifier):
         parameters = {
             name: Parameter(name, Kind.FREE, known[name], fixed=True) for name in self._names if name in known
         }
-        parameters |= {parameter.name: parameter for parameter in self._parameters}
+        parameters |= {parameter.name: factor_range(parameter) for parameter in self._parameters}
         starts = {name: known[name] for name in parameters}
         return np.array(
             [
@@ -322,6 +340,14 @@ def as_argument(given: Strength | float, what: str) -> tuple[Expression, tuple[F
     return formula.name(factor.name), (factor,)
 
 
+def factor_range(parameter: Parameter) -> Parameter:
+    """The parameter with the start and the limits of what its name means in a formula."""
+    if parameter.quantiles is None:
+        return parameter
+    values, start = parameter.quantiles.values, parameter.factor_at(parameter.start)
+    return Parameter(parameter.name, Kind.FREE, start, values[0], values[-1], fixed=parameter.fixed)
+
+
 def bin_centres(binning: Binning) -> dict[str, Array]:
     """`CENTRES` in each fitted bin, for the axes whose bins all have finite edges."""
     found = {}
@@ -345,15 +371,40 @@ def check_limits(limits: Limits, what: str) -> tuple[float, float]:
     return lower, upper
 
 
-def _measured_parameter(name: str, distribution: Gamma | GammaMixture | Beta, what: str) -> Parameter:
+def _measured_parameter(name: str, distribution: Any, what: str) -> Parameter:
     if isinstance(distribution, Beta):
+        if distribution._bins.values.ndim:
+            raise InputError(f"{what} takes the Beta of one fraction; select a bin, as in beta[0]")
         (passed, failed), mean = distribution._auxiliary_counts, distribution.mean()
         powers = {"prior_power": distribution.a - passed - 1, "complement_power": distribution.b - failed - 1}
         return Parameter(name, Kind.BINOMIAL, mean, 0.0, 1.0, auxiliary=passed, rate=passed + failed, **powers)  # type: ignore[arg-type]
     if isinstance(distribution, GammaMixture):
         return mixture_parameter(name, distribution)
-    if not isinstance(distribution, Gamma) or not isinstance(distribution.shape, float):
-        raise InputError(f"{what} takes a Gamma of one number, a GammaMixture or a Beta, not {distribution!r:.80}")
+    if not isinstance(distribution, Gamma):
+        return replace(standard_normal(name), quantiles=_quantiles(distribution, f"the distribution of {what}"))
+    if not isinstance(distribution.shape, float):
+        raise InputError(f"{what} takes a Gamma of one number, not {distribution!r:.80}")
     if math.isinf(distribution.shape):
         return Parameter(name, Kind.FREE, distribution.mean(), fixed=True)
     return gamma_parameter(name, distribution.shape, distribution.rate, distribution._auxiliary_counts)
+
+
+def _quantiles(given: Any, what: str) -> Quantiles:
+    distribution = as_distribution(given, what)
+    with np.errstate(all="ignore"):
+        values = np.maximum.accumulate(distribution._ppf(ndtr(PULLS)))
+    if not np.isfinite(values).all():
+        raise InputError(f"{what} has no finite quantile at {PULLS[np.isfinite(values).argmin()]:g} sigma")
+    if values[-1] <= 0:
+        raise InputError(f"{what} has its support at and below zero, where no factor lies; put the sign in a Formula")
+    return Quantiles(tuple(values.tolist()), f"{distribution!r:.60}".partition("\n")[0], _scipy_arguments(given))
+
+
+def _scipy_arguments(given: Any) -> dict[str, str | float] | None:
+    """Those of a frozen distribution whose family scipy.stats has by name."""
+    family = getattr(given, "dist", None)
+    if family is None or type(family) is not type(getattr(sys.modules.get("scipy.stats"), str(family.name), None)):
+        return None
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    arguments = dict(zip(names, given.args, strict=False)) | given.kwds
+    return {"scipy": family.name, **{name: float(value) for name, value in arguments.items()}}

@@ -14,8 +14,8 @@ from hepcount.model import formula
 from hepcount.model.binning import Binning
 from hepcount.model.formula import Expression
 from hepcount.model.modifiers import Formula, Modifier, Norm
-from hepcount.model.modifiers.datacard import Shift
-from hepcount.model.modifiers.factors import CENTRES, Computed, bin_centres
+from hepcount.model.modifiers.factors import CENTRES, Computed, bin_centres, factor_range
+from hepcount.model.modifiers.mc_errors import Shift
 from hepcount.model.modifiers.systematics import ShapeChange
 from hepcount.model.parameters import Kind, Origin, Parameter
 from hepcount.model.terms.tables import (
@@ -25,6 +25,7 @@ from hepcount.model.terms.tables import (
     Layout,
     NormalBlock,
     ProcessInfo,
+    SharedErrors,
     Simplex,
     Variations,
 )
@@ -60,6 +61,8 @@ class ProcessDraft(NamedTuple):
     is_floored: bool = False
     rules: CombineRules | None = None
     shifts: Sequence[Shift] = ()
+    #: For each MC error that it may share with others: the slot in each bin, and its own error there.
+    shared_errors: Sequence[tuple[Array, Array]] = ()
 
 
 class _CellGroup(NamedTuple):
@@ -92,6 +95,7 @@ class Assembly:
         self._formulas: dict[tuple[Computed, Binning], int] = {}
         self._formula_count = 0
         self._cell_count = 0
+        self._shared_errors = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))]
         self._cells: list[_CellGroup] = []
         self._norms: dict[tuple[int, int, bool], tuple[float, float]] = {}
         self._shapes: list[tuple[Array, ...]] = []
@@ -158,6 +162,9 @@ class Assembly:
         row, column = np.nonzero(moves)
         cell, smoothing = self._cell_count + np.cumsum(filled) - 1, np.array([shape.smoothing for shape in shapes])
         self._shapes.append((varied[row], cell[column], up[row, column], down[row, column], smoothing[row]))
+        for slots, errors in template.shared_errors:
+            shares = (slots != NO_FACTOR) & (nominal != 0)
+            self._shared_errors.append((slots[shares], cell[shares], errors[shares] / nominal[shares]))
         for norm in template.norms:
             key = self.declare(norm._parameter), process, norm._is_combine
             if filled.any() and not norm.up == norm.down == 1:
@@ -222,6 +229,9 @@ class Assembly:
             rules=CombineRules(*map(np.concatenate, zip(*rules, strict=True))),
         )
 
+    def shared_errors(self) -> SharedErrors:
+        return SharedErrors(*map(np.concatenate, zip(*self._shared_errors, strict=True)))
+
     def names_in(self, factors: Iterable[Modifier]) -> list[str]:
         """The parameters that these factors depend on, once all are declared."""
         found: list[str] = []
@@ -242,8 +252,10 @@ class Assembly:
                 and self.per_bin_sizes.get(name, binning.size if name in centres else 0) != binning.size
             ):
                 raise self._unknown_name(factor, name, binning)
-        for index, expression in enumerate(factor._expressions(binning, parameters)):
-            own = {}
+        tables = {name: one.as_factor for name, one in parameters.items() if one.quantiles is not None}
+        ranges = {name: factor_range(one) for name, one in parameters.items()}
+        for index, expression in enumerate(factor._expressions(binning, ranges)):
+            own = dict(tables)
             for name in expression.names:
                 if name in self.positions:
                     continue

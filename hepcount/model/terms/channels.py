@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.model.binning import Binning
-from hepcount.model.modifiers import Free, Strength
+from hepcount.model.modifiers import Free, Norm, Strength
 from hepcount.model.modifiers.datacard import CombineShape, Morphing
+from hepcount.model.modifiers.mc_errors import StatError
 from hepcount.model.parameters import Kind, Parameter, gamma_parameter, mixture_parameter
 from hepcount.model.process import MC_STATISTICS, OWN_GAMMA, Process
 from hepcount.model.specification import Specification
@@ -33,19 +34,24 @@ def add_channel(
     on_signal = {name: [given._slots(assembly, binning), *by_fraction] for name, given in strengths.items()}
     if strengths:
         assembly.reserve(f"signal[{channel.name}]")
-    mc_factors = {}
+    mc_factors, own_shifts = {}, {}
     for stem, weighted in _mc_groups(processes, strengths).items():
         factor, shift = _mc_parameters(assembly, binning, weighted, stem, background)
         mc_factors.update({process.name: [factor] for process in weighted})
-        if (is_shifted := shift != NO_FACTOR).any():
-            is_signal = weighted[0].is_signal
-            info = ProcessInfo(position, "signal_mc_stat_shift" if is_signal else "mc_stat_shift", is_signal)
-            assembly.add_process(ProcessDraft(info, 1.0 * is_shifted, [*on_signal.get(weighted[0].name, ()), shift]))
+        if weighted[0].has_own_mc_stat:
+            own_shifts[weighted[0].name] = shift
+        else:
+            _add_mc_shift(assembly, position, weighted[0], shift, on_signal.get(weighted[0].name, ()))
     for process in processes:
         _refuse_strength_twice(process, strengths.get(process.name), channel.name)
         own, per_unit = _own_parameters(assembly, process, binning)
-        factors = [*on_signal.get(process.name, ()), own, *mc_factors.get(process.name, ())]
-        factors += [factor._slots(assembly, binning) for factor in process.factors]
+        slots = [factor._slots(assembly, binning) for factor in process.factors]
+        factors = [*on_signal.get(process.name, ()), own, *mc_factors.get(process.name, ()), *slots]
+        errors = [
+            (slot, one.errors) for slot, one in zip(slots, process.factors, strict=True) if isinstance(one, StatError)
+        ]
+        if process.variances is not None:
+            errors.append((mc_factors[process.name][0], np.sqrt(process.variances)))
         is_floored = channel.name in specification.floored
         template = ProcessDraft(
             ProcessInfo(position, process.name, process.is_signal),
@@ -56,8 +62,27 @@ def add_channel(
             is_floored,
             _combine_rules(process, channel.name, is_floored),
             process.shifts,
+            errors,
         )
         assembly.add_process(template)
+        if process.name in own_shifts:
+            followed = [*on_signal.get(process.name, ()), *slots]
+            _add_mc_shift(assembly, position, process, own_shifts[process.name], followed, process.norms)
+
+
+def _add_mc_shift(
+    assembly: Assembly,
+    position: int,
+    process: Process,
+    shift: Array,
+    factors: Sequence[Array],
+    norms: Sequence[Norm] = (),
+) -> None:
+    if (is_shifted := shift != NO_FACTOR).any():
+        info = ProcessInfo(
+            position, "signal_mc_stat_shift" if process.is_signal else "mc_stat_shift", process.is_signal
+        )
+        assembly.add_process(ProcessDraft(info, 1.0 * is_shifted, [*factors, shift], norms))
 
 
 def _combine_rules(process: Process, channel: str, is_floored: bool) -> CombineRules | None:
@@ -81,7 +106,8 @@ def _combine_rules(process: Process, channel: str, is_floored: bool) -> CombineR
 
 def _mc_groups(processes: tuple[Process, ...], strengths: Mapping[str, Strength]) -> dict[str, list[Process]]:
     """The processes that share their MC statistics, by the stem of its parameters: all backgrounds, or one strength."""
-    weighted = [process for process in processes if process.variances is not None]
+    weighted = [process for process in processes if process.variances is not None and not process.has_own_mc_stat]
+    owners = [process for process in processes if process.has_own_mc_stat]
     by_strength: dict[str, list[Process]] = {}
     for process in weighted:
         if process.is_signal:
@@ -89,6 +115,7 @@ def _mc_groups(processes: tuple[Process, ...], strengths: Mapping[str, Strength]
     groups = {"mc_stat": [process for process in weighted if not process.is_signal]}
     for members in by_strength.values():
         groups[f"signal_mc_stat_{members[0].name}" if len(by_strength) > 1 else "signal_mc_stat"] = members
+    groups |= {f"signal_mc_stat_{one.name}" if one.is_signal else f"mc_stat_{one.name}": [one] for one in owners}
     return {stem: members for stem, members in groups.items() if members}
 
 
@@ -138,7 +165,7 @@ def _mc_parameters(
     total = np.sum([process.nominal for process in weighted], axis=0)
     variance = np.sum([process.variances for process in weighted if process.variances is not None], axis=0)
     factor, shift = np.full(binning.size, NO_FACTOR), np.full(binning.size, NO_FACTOR)
-    owner = weighted[0].name if stem.startswith("signal_mc_stat_") else None
+    owner = weighted[0].name if stem not in ("mc_stat", "signal_mc_stat") else None
     for i in np.flatnonzero(variance > 0).tolist():
         origin, mean, std = origin_in(binning, i, MC_STATISTICS, stem, owner), float(total[i]), math.sqrt(variance[i])
         shape = (mean / std) ** 2

@@ -103,8 +103,7 @@ def add_constraints(
     """
     binning, added = Binning("a constraint", ()), list[FormulaConstraint]()
     for constraint in constraints:
-        for declared in constraint.formula._declared:
-            declared._slots(assembly, binning)
+        constraint.formula._declare(assembly, binning)
     for constraint in constraints:
         (expression,) = assembly.written_out(constraint.formula, binning)
         if all(name in fixed or assembly.members[assembly.positions[name]].fixed for name in expression.names):

@@ -6,11 +6,18 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from hepcount._util.arrays import Array
 from hepcount.errors import WarningText
 from hepcount.histograms.binned import ambiguous_variances_warning
+from hepcount.model.changes import ModelChanges
 from hepcount.model.specification import Specification
+from hepcount.model.terms.tables import Terms
 
 _MOST_NAMES, _MOST_SUMS = 6, 3
+#: A bin's whole error, Poisson and MC together, may be misjudged by this factor before that is worth a warning.
+_MOST_MISJUDGED = 1.15
 #: Parts of a name that describe a yield's uncertainty or its measurement, and hardly a process.
 _ERROR_WORDS = frozenset(
     {"err", "error", "errors", "sd", "sigma", "std", "stddev", "stdev", "delta"}
@@ -27,8 +34,12 @@ _TRANSFER_WORDS, _EXPOSURE_WORDS = frozenset(("alpha", "tf", "transfer")), froze
 def reading_notes(specification: Specification) -> tuple[str, ...]:
     """Which histograms bring an MC uncertainty, which are taken as exact, and which numbers were added up."""
     processes, notes = specification.processes.values(), []
-    if names := [process.name for process in processes if process.variances is not None]:
+    if names := [
+        process.name for process in processes if process.variances is not None and not process.has_own_mc_stat
+    ]:
         notes.append(f"MC statistics included, as one Gamma a bin: {_listed(names)}.")
+    if names := [process.name for process in processes if process.has_own_mc_stat]:
+        notes.append(f"MC statistics included, as a Gamma for each sample and bin: {_listed(names)}.")
     if names := [process.name for process in processes if process.has_unused_variances]:
         notes.append(f"MC statistics left out, though variances are tracked: {_listed(names)}.")
     if names := [process.name for process in processes if process.untracked]:
@@ -45,6 +56,8 @@ def reading_notes(specification: Specification) -> tuple[str, ...]:
         notes.append(f"Normal terms on formulas: {_listed(names)}.")
     if weights := [f"{one.std**-2:.4g}" for one in specification.constraints if one.is_penalty]:
         notes.append(f"Regularised with tau = {_listed(weights)}; the errors leave out the bias that this brings.")
+    if changes := tuple(one for one in specification.changes if one.edit not in ("hold_out", "regularise")):
+        notes.append(f"Edited by {ModelChanges(changes)._in_brief()}.")
     return tuple(notes)
 
 
@@ -59,6 +72,33 @@ def reading_warnings(specification: Specification) -> Iterator[WarningText]:
             )
     if names := [process.name for process in specification.processes.values() if process.has_ambiguous_variances]:
         yield ambiguous_variances_warning(f"the histogram of {_listed(names)}")
+
+
+def shared_error_warnings(terms: Terms, yields: Array) -> tuple[WarningText, ...]:
+    """A shared MC error is worked out at the nominal yields. `yields` are those of `channel_cells` after a fit."""
+    (parameter, cell, error), layout, cells = terms.shared_errors, terms.layout, terms.cells
+    is_used = layout.fitted_bins[cells.bin[cell]] & ~np.array(
+        [terms.parameters[i].fixed for i in parameter], dtype=bool
+    )
+    if not is_used.any():
+        return ()
+    cell, error = cell[is_used], error[is_used]
+    _, first, group = np.unique(parameter[is_used], return_index=True, return_inverse=True)
+    nominal, fitted, bins = cells.nominal[cell], yields[cell], cells.bin[cell[first]]
+    true = np.bincount(group, (fitted * error) ** 2)
+    poisson = np.maximum(np.bincount(cells.bin[: len(yields)], yields)[bins], 1.0)
+    with np.errstate(all="ignore"):
+        growth = np.bincount(group, fitted) / np.bincount(group, nominal)
+        assumed = np.bincount(group, (nominal * error) ** 2) * growth**2
+        misjudged = np.nan_to_num(np.abs(np.log((poisson + true) / (poisson + assumed))) / 2, posinf=0.0)
+    if not misjudged[worst := int(misjudged.argmax())] > math.log(_MOST_MISJUDGED):
+        return ()
+    text = (
+        f"{layout.where(int(bins[worst]))}: the fit scales the samples that share an MC error so differently that it "
+        f"is {true[worst] ** 0.5:.3g} events, where the model has {assumed[worst] ** 0.5:.3g}, so errors and "
+        'significances are wrong. Give the samples mc_stat="own", or scale them to their fitted sizes beforehand'
+    )
+    return (WarningText("scaled-mc-error", text),)
 
 
 def _plain_sums(specification: Specification) -> Iterator[tuple[str, dict[str, float]]]:

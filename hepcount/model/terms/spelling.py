@@ -13,12 +13,16 @@ from hepcount.histograms.binned import check_bin_count
 from hepcount.model.modifiers import Free, Strength
 from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.patterns import select
-from hepcount.model.specification import AsimovOrigin, Specification, count_bins, signal_places
+from hepcount.model.response import true_bin_of
+from hepcount.model.specification import AsimovOrigin, Place, Specification, count_bins, signal_places
 from hepcount.model.terms import joint
 from hepcount.model.terms.assembly import Assembly
 from hepcount.model.terms.channels import add_channel
 from hepcount.model.terms.remarks import reading_notes, reading_warnings
 from hepcount.model.terms.tables import CONSTRAINT_COUNT, Cells, Layout, Terms
+
+#: This many times its start, a parameter counts as infinite.
+_FAR_OUT = 1e20
 
 
 def spell_out(specification: Specification) -> tuple[Specification, Terms]:
@@ -26,7 +30,7 @@ def spell_out(specification: Specification) -> tuple[Specification, Terms]:
 
     What it fixes or measures anew but no longer has, after an edit, is left out.
     """
-    specification = replace(specification, asimov=_asimov_origin(specification))
+    specification = replace(specification, asimov=_asimov_origin(specification), strengths=_strengths(specification))
     assembly, strengths = _assemble(specification)
     cells, members, channels = assembly.cells(), assembly.members, specification.channels
     strength_names = assembly.names_in(strengths)
@@ -63,6 +67,7 @@ def spell_out(specification: Specification) -> tuple[Specification, Terms]:
         poi=tuple(name for name in (by_default if poi is None else poi) if not members[assembly.positions[name]].fixed),
         groups=own_groups | groups,
         warnings=(*specification.warnings, *reading_warnings(specification), *idle),
+        shared_errors=assembly.shared_errors(),
         centres=frozenset(assembly.centres),
     )
     return replace(specification, poi=poi, groups=groups, fixed=fixed, measurements=measurements), terms
@@ -74,6 +79,13 @@ def _asimov_origin(specification: Specification) -> AsimovOrigin | None:
     if specification.asimov is None or not filled:
         return None
     return specification.asimov._replace(unmasked=tuple(n for n in specification.asimov.unmasked if n in filled))
+
+
+def _strengths(specification: Specification) -> Mapping[Place, Strength]:
+    """Those that were given, and then those of the true bins of each `Response`."""
+    signals = ((place, one) for place, one in specification.processes.items() if one.is_signal)
+    marked = ((place, true_bin_of(one.modifiers)) for place, one in signals if place not in specification.strengths)
+    return {**specification.strengths, **{place: mark.strength for place, mark in marked if mark}}
 
 
 def _assemble(specification: Specification) -> tuple[Assembly, list[Strength]]:
@@ -120,7 +132,7 @@ def _background_at_start(assembly: Assembly, specification: Specification) -> Ar
     channels, shared = specification.channels, specification.shared_background
     factors = (factor for channel in channels for process in channel._processes for factor in process.factors)
     starts = {factor.name: factor.start for factor in factors if isinstance(factor, Free)}
-    starts |= {member.name: member.nominal for member in assembly.members}
+    starts |= {member.name: member.factor_at(member.nominal) for member in assembly.members}
     totals = [np.zeros(channel._binning.size) for channel in channels]
     for total, channel in zip(totals, channels, strict=True):
         total += sum(one.at_start(channel._binning, starts) for one in channel._processes if not one.is_signal)
@@ -165,7 +177,7 @@ def _hold_idle_factors(assembly: Assembly, cells: Cells, strengths: list[str]) -
         if member.kind != Kind.FREE or member.fixed:
             continue
         if is_used[i] and member.name in strengths:
-            members[i] = member.held_at(0.0 if member.lower <= 0 <= member.upper else member.nominal)
+            members[i] = member.held_at(_value_for_no_signal(member, cells, members))
         else:
             members[i] = member.held_at(member.nominal)
             (masked if is_used[i] else empty).append(member.name)
@@ -181,6 +193,27 @@ def _hold_idle_factors(assembly: Assembly, cells: Cells, strengths: list[str]) -
         for found, reason in reasons
         if found
     ]
+
+
+def _value_for_no_signal(strength: Parameter, cells: Cells, members: list[Parameter]) -> float:
+    """Zero. Where a formula has a pole there, as 1 / T has, a value so far out that it vanishes; else the start."""
+    starts = {member.name: member.start for member in members}
+
+    def formulas_at(value: float) -> Array:
+        return np.array(
+            [one.evaluate(starts | {strength.name: value}) for one in cells.formulas if strength.name in one.names]
+        )
+
+    if strength.lower <= 0 <= strength.upper and np.isfinite(formulas_at(0.0)).all():
+        return 0.0
+    far = _FAR_OUT * strength.nominal
+    if strength.lower <= far <= strength.upper and len(values := formulas_at(far)):
+        return (
+            far
+            if (np.abs(values) <= _FAR_OUT**-0.25 * np.abs(formulas_at(strength.nominal))).all()
+            else strength.nominal
+        )
+    return strength.nominal
 
 
 def _check_formulas(cells: Cells, members: list[Parameter]) -> None:

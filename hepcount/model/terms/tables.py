@@ -41,6 +41,14 @@ class Variations(NamedTuple):
     down: Array
 
 
+class SharedErrors(NamedTuple):
+    """Entries of a sparse table: the relative MC error that a cell adds to the width of a parameter."""
+
+    parameter: Array
+    cell: Array
+    error: Array
+
+
 class CombineRules(NamedTuple):
     """What only datacards ask of a cell. Each array has one entry for each."""
 
@@ -224,6 +232,7 @@ class Terms:
     groups: Mapping[str, tuple[str, ...]]
     #: What every result of this model must repeat.
     warnings: tuple[WarningText, ...]
+    shared_errors: SharedErrors
     #: The names that formulas read as a bin's centre, which no edit may give to a parameter.
     centres: frozenset[str] = frozenset()
 

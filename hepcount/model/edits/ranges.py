@@ -1,5 +1,0 @@
-"""Other limits for free parameters."""
-
-from hepcount.model.edits.parameters import with_range
-
-__all__ = ["with_range"]
