@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hepcount.histograms.binned import Binned, HistogramLike, YieldsLike, read_b
 from hepcount.model.binning import Binning
 from hepcount.model.categories.splitting import AxisKeys, CategoryOptions, Labels, ModifiersByPattern, split_categories
 from hepcount.model.categories.variations import Sets, Variations
+from hepcount.model.modifiers import Modifier
 from hepcount.model.modifiers.base import finite_values
 from hepcount.model.patterns import Patterns
 from hepcount.model.process import (
@@ -268,6 +270,12 @@ class Channel:
         changed = copy.copy(self)
         changed._is_held_out = True
         return changed
+
+    def _with_modifiers(self, modifiers: Mapping[str, tuple[Modifier, ...]]) -> Channel:
+        """With modifiers for each process that a reader has checked, and put on the channel's bins."""
+        made = self._with(processes=[replace(one, modifiers=modifiers[one.name]) for one in self._processes])
+        made._check_processes()
+        return made
 
     def _with_counts(self, counts: Array | None, is_asimov: bool = False) -> Channel:
         changed = copy.copy(self)

@@ -106,7 +106,8 @@ class Modifiers:
     def _read_shift(self, node: Node, names: Node, table: dict[str, Node]) -> Modifier:
         parameters = self._by_bin(names, is_pull=True)
         includes_signal = "include_signal" in table and table["include_signal"].flag()
-        rule = AutoStatsRule(table["threshold"].number(), includes_signal) if "threshold" in table else None
+        bound = table["bound"].number() if "bound" in table else math.inf
+        rule = AutoStatsRule(table["threshold"].number(), includes_signal, bound) if "threshold" in table else None
         return Shift(parameters, table["errors"].numbers(len(parameters)), rule)
 
     def _read_true_bin(self, node: Node, index: Node, table: dict[str, Node]) -> Modifier:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from hepcount.errors import InputError
 from hepcount.histograms.binned import YieldsLike
 from hepcount.model.modifiers.base import BinMerge, Writing, Written, changed, for_each_bin
 from hepcount.model.modifiers.mc_errors import Shift  # noqa: F401
-from hepcount.model.modifiers.systematics import Shape, ShapeChange
+from hepcount.model.modifiers.systematics import Shape, ShapeChanges
 
 #: Combine's least expectation of a process in a bin: in events with autoMCStats, and else as a share of its rate.
 COMBINE_FLOOR = 1e-9
@@ -51,11 +52,13 @@ class CombineShape(Shape):
         self.morphing, self.smoothing = morphing, check_number(smoothing, f"the smoothing of {self!r}", positive=True)
         self.unfloored = None if unfloored is None else for_each_bin(unfloored, self.up.size, f"unfloored of {self!r}")
 
-    def _change(self, nominal: Array, unit: Array) -> ShapeChange:
-        if not self.morphing.is_logarithmic:
-            return super()._change(nominal, unit)._replace(smoothing=self.smoothing)
-        up, down = log_ratios(self.up, nominal), log_ratios(self.down, nominal)
-        return ShapeChange(self._parameter, up, down, self.smoothing)
+    @classmethod
+    def _changes(cls, shapes: Sequence[Self], nominal: Array, unit: Array) -> ShapeChanges:
+        changes = super()._changes(shapes, nominal, unit)._replace(smoothing=np.array([s.smoothing for s in shapes]))
+        if not shapes[0].morphing.is_logarithmic:
+            return changes
+        up, down = (log_ratios(rows, nominal) for rows in cls._sides(shapes))
+        return changes._replace(up=up, down=down)
 
     def _written(self, file: Writing) -> Written:
         rules: Written = {key: True for key, is_set in zip(MORPHING_FLAGS, self.morphing, strict=True) if is_set}

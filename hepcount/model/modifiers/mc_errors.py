@@ -5,6 +5,7 @@ Each keeps its sample's own errors, so that an edit can work out the parameters 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -67,6 +68,8 @@ class AutoStatsRule(NamedTuple):
 
     threshold: float
     include_signal: bool
+    #: The sigmas at which the shifts stop.
+    bound: float = math.inf
 
 
 class Shift(WithErrors):
@@ -86,7 +89,8 @@ class Shift(WithErrors):
         self.rule = rule
 
     def _written(self, file: Writing) -> Written:
-        return {"shift": self._written_names(file), "errors": self.errors} | (self.rule._asdict() if self.rule else {})
+        rule = {key: value for key, value in self.rule._asdict().items() if value != math.inf} if self.rule else {}
+        return {"shift": self._written_names(file), "errors": self.errors} | rule
 
     def __repr__(self) -> str:
         return f"<MC errors in {len(self._parameters)} bins>"
@@ -114,7 +118,9 @@ def auto_mc_statistics(channel: str, processes: Sequence[Simulated], rule: AutoS
     def parameter(stem: str, index: int, process: str | None = None, events: float | None = None) -> Parameter:
         origin = Origin(MC_STATISTICS, stem, channel, None if size == 1 else index, process)
         if events is None:
-            return replace(standard_normal(origin.name), group=MC_STATISTICS, origin=origin)
+            return replace(
+                standard_normal(origin.name), lower=-rule.bound, upper=rule.bound, group=MC_STATISTICS, origin=origin
+            )
         return gamma_parameter(origin.name, events + 1, events, events, MC_STATISTICS, origin)
 
     shared = {i: parameter("mc_stat", i) for i in np.flatnonzero(has_error & ~is_sparse).tolist()}

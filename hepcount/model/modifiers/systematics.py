@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
+
+import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_number
@@ -25,13 +27,13 @@ from hepcount.model.parameters import Parameter, standard_normal
 _SMALLEST_FACTOR = 0.5
 
 
-class ShapeChange(NamedTuple):
-    """A Shape's differences from the nominal, and the sigmas within which its two sides are joined."""
+class ShapeChanges(NamedTuple):
+    """A row for each Shape of a process: its differences from the nominal, and the sigmas within which they join."""
 
-    parameter: Parameter
+    parameters: list[Parameter]
     up: Array
     down: Array
-    smoothing: float = 1.0
+    smoothing: Array
 
 
 class Systematic(Modifier):
@@ -92,6 +94,13 @@ class Norm(Systematic):
         self._up = check_number(up, f"up of {what}", positive=True)
         self._down = check_number(down, f"down of {what}", positive=True)
 
+    @classmethod
+    def _of(cls, parameter: Parameter, up: float, down: float) -> Self:
+        """From factors that a reader has checked; a published workspace has thousands."""
+        made = cls.__new__(cls)
+        made._parameter, made._up, made._down = parameter, up, down
+        return made
+
     @property
     def up(self) -> float:
         """The factor at +1 sigma."""
@@ -144,6 +153,13 @@ class Shape(Systematic):
         self._up = read_binned(up, f"up of Shape({name!r})")
         self._down = read_binned(down, f"down of Shape({name!r})")
 
+    @classmethod
+    def _of(cls, parameter: Parameter, up: Array, down: Array) -> Self:
+        """From flat, frozen templates that a reader has checked."""
+        made = cls.__new__(cls)
+        made._parameter, made._up, made._down = parameter, Binned(up), Binned(down)
+        return made
+
     @property
     def up(self) -> Array:
         """The yields at +1 sigma."""
@@ -163,9 +179,15 @@ class Shape(Systematic):
         is_flat = all(one.values.ndim == 1 and one.axes is None for one in (self._up, self._down))
         return self if is_flat else self._with_templates(up, down)
 
-    def _change(self, nominal: Array, unit: Array) -> ShapeChange:
+    @classmethod
+    def _changes(cls, shapes: Sequence[Self], nominal: Array, unit: Array) -> ShapeChanges:
         """In multiples of `unit`, which is the mean of a Gamma where one multiplies the bin."""
-        return ShapeChange(self._parameter, (self.up - nominal) / unit, (self.down - nominal) / unit)
+        up, down = ((rows - nominal) / unit for rows in cls._sides(shapes))
+        return ShapeChanges([shape._parameter for shape in shapes], up, down, np.ones(len(shapes)))
+
+    @staticmethod
+    def _sides(shapes: Sequence[Shape]) -> tuple[Array, Array]:
+        return np.array([shape.up for shape in shapes]), np.array([shape.down for shape in shapes])
 
     def _written(self, file: Writing) -> Written:
         up, down = self.up.reshape(file.shape), self.down.reshape(file.shape)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from hepcount.model.formula import Expression
 from hepcount.model.modifiers import Formula, Modifier, Norm
 from hepcount.model.modifiers.factors import CENTRES, Computed, bin_centres, factor_range
 from hepcount.model.modifiers.mc_errors import Shift
-from hepcount.model.modifiers.systematics import ShapeChange
+from hepcount.model.modifiers.systematics import ShapeChanges
 from hepcount.model.parameters import Kind, Origin, Parameter
 from hepcount.model.terms.tables import (
     NO_FACTOR,
@@ -57,7 +58,7 @@ class ProcessDraft(NamedTuple):
     #: For each factor, its slot in each bin.
     factors: Sequence[Array]
     norms: Sequence[Norm] = ()
-    shapes: Sequence[ShapeChange] = ()
+    shapes: ShapeChanges | None = None
     is_floored: bool = False
     rules: CombineRules | None = None
     shifts: Sequence[Shift] = ()
@@ -153,22 +154,23 @@ class Assembly:
 
     def add_process(self, template: ProcessDraft) -> None:
         """Add a process's cells. Empty ones are left out."""
-        process, nominal, shapes = len(self.processes), template.nominal, template.shapes
+        process, nominal, none = len(self.processes), template.nominal, np.zeros((0, len(template.nominal)))
+        parameters, up, down, smoothing = template.shapes or ShapeChanges([], none, none, np.zeros(0))
         self.processes.append(template.info)
-        varied = np.array([self.declare(shape.parameter) for shape in shapes], dtype=int)
-        up, down = (np.reshape([shape[side] for shape in shapes], (-1, len(nominal))) for side in (1, 2))
+        varied = np.array([self.declare(parameter) for parameter in parameters], dtype=int)
         moves = (up != 0) | (down != 0)
         filled = (nominal != 0) | moves.any(axis=0)
         row, column = np.nonzero(moves)
-        cell, smoothing = self._cell_count + np.cumsum(filled) - 1, np.array([shape.smoothing for shape in shapes])
+        cell = self._cell_count + np.cumsum(filled) - 1
         self._shapes.append((varied[row], cell[column], up[row, column], down[row, column], smoothing[row]))
         for slots, errors in template.shared_errors:
             shares = (slots != NO_FACTOR) & (nominal != 0)
             self._shared_errors.append((slots[shares], cell[shares], errors[shares] / nominal[shares]))
+        has_cells = bool(filled.any())
         for norm in template.norms:
-            key = self.declare(norm._parameter), process, norm._is_combine
-            if filled.any() and not norm.up == norm.down == 1:
-                self._norms[key] = norm.up, norm.down
+            row_of_norm, sides = self.declare(norm._parameter), (norm.up, norm.down)
+            if has_cells and sides != (1, 1):
+                self._norms[row_of_norm, process, norm._is_combine] = sides
         rules = template.rules or CombineRules.none(nominal)
         self._add_cells(template._replace(is_floored=template.is_floored and len(row) > 0), rules, filled)
         for shift in template.shifts:
@@ -210,8 +212,8 @@ class Assembly:
         is_formula = factors <= _FIRST_FORMULA
         factors[is_formula] = len(self.members) + rows[_FIRST_FORMULA - factors[is_formula]]
         keys, sides = (
-            np.reshape(list(self._norms), (-1, 3)).astype(int),
-            np.reshape(list(self._norms.values()), (-1, 2)),
+            np.fromiter(chain.from_iterable(self._norms), int).reshape(-1, 3),
+            np.fromiter(chain.from_iterable(self._norms.values()), float).reshape(-1, 2),
         )
         *shapes, smoothing = map(np.concatenate, zip(*self._shapes, strict=True))
         return Cells(

@@ -53,14 +53,15 @@ def add_channel(
         if process.variances is not None:
             errors.append((mc_factors[process.name][0], np.sqrt(process.variances)))
         is_floored = channel.name in specification.floored
+        rules, shapes = _combine_rules(process, channel.name, is_floored), process.shapes
         template = ProcessDraft(
             ProcessInfo(position, process.name, process.is_signal),
             process.nominal / per_unit,
             factors,
             process.norms,
-            [shape._change(process.nominal, per_unit) for shape in process.shapes],
+            type(shapes[0])._changes(shapes, process.nominal, per_unit) if shapes else None,
             is_floored,
-            _combine_rules(process, channel.name, is_floored),
+            rules,
             process.shifts,
             errors,
         )
