@@ -100,12 +100,15 @@ def _poor_fit_warnings(likelihood: Likelihood, best: Minimum) -> tuple[WarningTe
     worst = int(poisson_terms(expected[None, :], counts[None, :])[0].argmax())
     channel = int(layout.channel_of_bin[worst])
     advice = "check the inputs"
-    if not counts[layout.bins_of(channel)].any():
+    if channel < len(layout.channels) and not counts[layout.bins_of(channel)].any():
         mask = Advice.MASK.about(layout.channels[channel].channel)
         advice = f"if this channel's data were never filled, mask it with {mask}"
+    misfit = f"{counts[worst]:g} events where {expected[worst]:.4g} are expected"
+    if channel == len(layout.channels):
+        misfit = f"a pull of {(expected[worst] - counts[worst]) / counts[worst] ** 0.5:.3g}"
     text = (
         f"the model cannot describe the counts (the best fit has a deviance of {deviance:.4g} in {bins:,} "
         f"{'bins' if bins > 1 else 'bin'}), so no result means much. The worst is {layout.where(worst)}, with "
-        f"{counts[worst]:g} events where {expected[worst]:.4g} are expected; {advice}"
+        f"{misfit}; {advice}"
     )
     return (WarningText("poor-fit", text),)
