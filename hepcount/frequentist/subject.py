@@ -75,9 +75,7 @@ def describe(likelihood: Likelihood, parameter: str, others: Collection[str] = (
     return Description(
         parameter=parameter,
         is_asimov=likelihood.is_asimov,
-        masked=tuple(
-            one.channel for one, is_masked in zip(layout.channels, layout.is_masked, strict=True) if is_masked
-        ),
+        masked=layout.blinded,
         labels={member.name: member.label for member in members if member.label},
         units={member.name: member.unit for member in members if member.unit},
         asimov_stage=layout.asimov.stage if layout.asimov and likelihood.is_asimov else "",
