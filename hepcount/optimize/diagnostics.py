@@ -10,9 +10,9 @@ from scipy.special import chdtri
 
 from hepcount._util.arrays import Array
 from hepcount.errors import Advice, WarningText
-from hepcount.likelihood.combine_range import combine_range_warnings
 from hepcount.likelihood.constraints import poisson_terms
 from hepcount.likelihood.likelihood import Data, Likelihood
+from hepcount.likelihood.validity import validity_warnings
 from hepcount.optimize.minimum import Minimum
 
 #: In standard deviations. Variations are given at one, so this far out they say nothing.
@@ -47,7 +47,7 @@ def pull_warnings(likelihood: Likelihood, found: Minimum, held: Collection[int] 
         return ()
     pulls = np.abs(x[rows] - parameters.nominal[rows, None]) / parameters.sigma[rows, None]
     if pulls.max(initial=0) < _FARTHEST_PULL:
-        return combine_range_warnings(likelihood, x)
+        return validity_warnings(likelihood, x)
     row, column = np.unravel_index(pulls.argmax(), pulls.shape)
     where = ", ".join(f"{parameters.names[index]} = {x[index, column]:.4g}" for index in held)
     text = (
@@ -55,7 +55,7 @@ def pull_warnings(likelihood: Likelihood, found: Minimum, held: Collection[int] 
         f"{pulls.max():.0f} sigma, where its variations are extrapolated and a better fit may exist; the result is "
         "only a rough one"
     )
-    return (WarningText("large-pull", text), *combine_range_warnings(likelihood, x))
+    return (WarningText("large-pull", text), *validity_warnings(likelihood, x))
 
 
 def nearly_emptied_bins(likelihood: Likelihood, data: Data, x: Array) -> Array:
