@@ -1,4 +1,4 @@
-"""``python -m benchmarks [PART ...]``: print the tables of the performance page."""
+"""``python -m benchmarks [PART ...]``: print the tables of the performance page; `quick` is a selection."""
 
 import importlib
 import os
@@ -6,7 +6,7 @@ import platform
 import sys
 from importlib.metadata import PackageNotFoundError, version
 
-PARTS = ("peers", "jobs", "growth", "datacards", "release")
+PARTS = ("peers", "jobs", "growth", "datacards", "features", "first_runs", "release", "quick")
 PACKAGES = ("hepcount", "numpy", "scipy", "numba", "iminuit", "pyhf", "jax", "numpyro", "root", "nextstat")
 
 
@@ -24,7 +24,7 @@ def main(parts):
     packages = ", ".join(map(installed, PACKAGES))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
     problems = []
-    for part in parts or PARTS:
+    for part in parts or PARTS[:-1]:
         problems += importlib.import_module(f"benchmarks.{part}").run()
     if problems:
         sys.exit("\n".join(["Answers that disagree:", *problems]))

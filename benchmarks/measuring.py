@@ -1,15 +1,24 @@
 """Timing in a fresh process, so that a first call pays for its own compilation and memory is a job's own."""
 
+import contextlib
+import io
 import multiprocessing
-import os
 import resource
 import statistics
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+#: The commit of release 0.2.0.
+RELEASE = "3a440f4"
+ROOT = Path(__file__).parents[1]
 
 
 class Timing(NamedTuple):
@@ -20,20 +29,27 @@ class Timing(NamedTuple):
     megabytes: float
 
 
-def measure(prepare, *arguments, repeats=5, source=None, cache=None):
+@contextlib.contextmanager
+def released():
+    """A folder with the last release."""
+    archive = subprocess.run(["git", "archive", RELEASE, "hepcount"], cwd=ROOT, check=True, capture_output=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
+
+
+def measure(prepare, *arguments, repeats=5, source=None):
     """`prepare(*arguments)` does the imports and returns the job, a function of a seed. Only the job is timed.
 
-    `source` is a folder with another version of hepcount, and `cache` one for Numba to keep its kernels in.
+    `source` is a folder with another version of hepcount.
     """
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _set_up, (source, cache)) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _set_up, (source,)) as pool:
         return pool.submit(_measure, prepare, arguments, repeats).result()
 
 
-def _set_up(source, cache):
+def _set_up(source):
     if source:
         sys.path.insert(0, str(source))
-    if cache:
-        os.environ["NUMBA_CACHE_DIR"] = str(cache)
 
 
 def _measure(prepare, arguments, repeats):
@@ -54,7 +70,7 @@ def disagree(first, second, tolerance):
 
 def show(answer):
     value, error = answer
-    return f"{np.ravel(value)[0]:.5g}" + f" +- {error:.2g}" * bool(error)
+    return f"{np.ravel(value)[0]:.5g}" + (f" +- {error:.2g}" if error else "")
 
 
 def seconds(value):

@@ -1,4 +1,4 @@
-"""hepcount's side of each job, in calls that release 0.1.0 has too. No call uses a Fitter that another has used."""
+"""hepcount's side of each job. No call uses a Fitter that another has used."""
 
 import contextlib
 import io
@@ -14,7 +14,19 @@ import hist
 import numpy as np
 
 import hepcount as hc
-from benchmarks.models import CONCENTRATION, COUNTS, HIGGSINO, MEANS, PAPER_COUNTS, SIGNAL, STDS, workspace_path
+from benchmarks.models import (
+    CONCENTRATION,
+    COUNTS,
+    HIGGSINO,
+    LARGE_CARD,
+    MEANS,
+    PAPER_COUNTS,
+    SIGNAL,
+    SPECTRUM,
+    SPECTRUM_EDGES,
+    STDS,
+    workspace_path,
+)
 
 warnings.simplefilter("ignore", hc.HepcountWarning)
 
@@ -38,14 +50,35 @@ def model(name):
         given = json.loads((Path(os.environ["HEPCOUNT_DATA"]) / "covariance_174bin.json").read_text())
         channel = hc.Channel("SR", given["observed"], signal=given["signal"], background=given["background"])
         return hc.Fitter(channel, covariance=given["covariance"])
+    if name == LARGE_CARD:
+        return hc.load(Path(os.environ["HEPCOUNT_DATA"]) / LARGE_CARD / "card.txt")
+    if name == "peak":
+        return hc.Fitter(peak_on_a_slope(), poi=["mu", "mass"])
+    if isinstance(name, tuple):
+        return with_feature(model(name[0]), name[1])
     if name == HIGGSINO:
         return hc.load(workspace_path(f"{name}_bkgonly"), patch=workspace_path(f"{name}_made_up_signal"))
     return hc.load(workspace_path(name))
 
 
+def with_feature(fitter, feature):
+    """The same model with a formula as its strength, or with a weak correlation between two systematics."""
+    if feature == "formula":
+        return hc.Fitter(fitter.model.replace(strengths=hc.Formula("2 * g", hc.Free("g")), poi="g"))
+    first, second = [name for name in fitter.parameters if "JET" in name or "JER" in name][:2]
+    return hc.Fitter(fitter.model.replace(correlations={(first, second): 0.3}))
+
+
+def peak_on_a_slope():
+    peak = hc.Curve.gaussian(hc.Free("mass", start=125, limits=(110, 150)), 2.0, events=50)
+    slope = hc.Curve("exp(-k * x)", hc.Free("k", start=0.03, limits=(0, 0.1)), events=hc.Free("N", start=3000))
+    return hc.Model(hc.Channel("SR", (SPECTRUM, SPECTRUM_EDGES), signal=peak, background=slope))
+
+
 def on_loaded(name, calculation):
     """As for the peers, reading the model is not timed."""
-    fitters = [model(name) for _ in range(MOST_CALLS)]
+    first = model(name)
+    fitters = [first, *(hc.Fitter(first.model) for _ in range(MOST_CALLS - 1))]
     return lambda seed: calculation(fitters[seed], seed)
 
 
@@ -115,6 +148,29 @@ def loading(name):
 
 def best_fit(name):
     return on_loaded(name, lambda fitter, seed: (fitter.profile().best, 0.0))
+
+
+def interval(name):
+    return on_loaded(name, lambda fitter, seed: (np.array(tuple(fitter.profile().interval())), 0.0))
+
+
+def peak_fit():
+    """From the numbers on, with the Minos intervals of the strength and of the mass."""
+
+    def job(seed):
+        profile = model("peak").profile()
+        return np.ravel([(profile.values[name], *profile.interval(parameter=name)) for name in ("mu", "mass")]), 0.0
+
+    return job
+
+
+def peak_scan(toys):
+    def job(seed):
+        spectrum = peak_on_a_slope()
+        fitters = {mass: hc.Fitter(spectrum.fix({"mass": mass})) for mass in range(110, 151)}
+        return hc.significance_scan(fitters, toys=toys, seed=seed).global_p_value, 0.0
+
+    return job
 
 
 def bayesian_limit(name, prior="flat"):

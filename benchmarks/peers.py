@@ -5,7 +5,7 @@ from typing import NamedTuple
 from benchmarks import ours
 from benchmarks.measuring import disagree, measure, print_header, print_row, seconds, show
 from benchmarks.models import ONE_LEPTON, SBOTTOM
-from benchmarks.theirs import nextstat, numpyro, pyhf, roofit, roostats
+from benchmarks.theirs import iminuit, nextstat, numpyro, pyhf, roofit, roostats
 
 
 class Entry(NamedTuple):
@@ -57,14 +57,16 @@ RACES = {
         _ours(ours.toy_cls, SBOTTOM, 1.0, 1000, units=2000),
         Entry("pyhf with JAX", (pyhf.toy_cls, SBOTTOM, "jax", 1.0, 300), tolerance=0, units=600),
     ],
+    "a peak on a slope: best fit and Minos": [_ours(ours.peak_fit), Entry("iminuit", (iminuit.peak_fit,), 5)],
     "1Lbb: loading": [_ours(ours.loading, ONE_LEPTON), Entry("NextStat", (nextstat.loading, ONE_LEPTON), 5, 0)],
 }
 
 
-def run():
+def run(jobs=tuple(RACES)):
     print_header("Against the peers", "job", "tool", "first call", "warm", "over hepcount's", "answer")
     problems = []
-    for job, entries in RACES.items():
+    for job in jobs:
+        entries = RACES[job]
         timings = [measure(*entry.prepare, repeats=entry.repeats) for entry in entries]
         for entry, timing in zip(entries, timings, strict=True):
             if disagree(timings[0].answer, timing.answer, entry.tolerance):

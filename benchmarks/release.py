@@ -1,16 +1,10 @@
-"""This checkout against release 0.1.0 from git: has anything become slower, or changed its answer?"""
+"""This checkout against release 0.2.0 from git: has anything become slower, or changed its answer?"""
 
-import io
-import subprocess
-import tarfile
-import tempfile
 from typing import NamedTuple
 
 from benchmarks import ours
-from benchmarks.measuring import disagree, measure, print_header, print_row, seconds, show
-from benchmarks.models import HIGGSINO, ONE_LEPTON, SBOTTOM, TTBAR
-
-RELEASE = "e7f466f"
+from benchmarks.measuring import disagree, measure, print_header, print_row, released, seconds, show
+from benchmarks.models import HIGGSINO, LARGE_CARD, ONE_LEPTON, SBOTTOM, TTBAR
 
 
 class Job(NamedTuple):
@@ -42,17 +36,19 @@ JOBS = [
     Job("1Lbb: one toy", (ours.toy_cls, ONE_LEPTON, 1.0, 150), 1, units=300),
     Job("1Lbb: impacts, both methods", (ours.impacts, ONE_LEPTON), 1),
     Job("1Lbb: loading", (ours.loading, ONE_LEPTON)),
+    Job("large card: best fit", (ours.best_fit, LARGE_CARD), 1),
+    Job("large card: interval", (ours.interval, LARGE_CARD), 1),
+    Job("large card: CLs limit and band", (ours.cls_band, LARGE_CARD), 1),
+    Job("large card: the whole table", (ours.whole_table, LARGE_CARD), 1),
     Job("100 channels, 500 systematics: CLs limit", (ours.on_large_analysis, ours.limit_and_band, 100), 1),
 ]
 
 
-def run():
-    print_header("Against release 0.1.0", "job", "the release", "this checkout", "ratio", "answers")
-    archive = subprocess.run(["git", "archive", RELEASE, "hepcount"], check=True, capture_output=True).stdout
+def run(jobs=JOBS):
+    print_header("Against release 0.2.0", "job", "the release", "this checkout", "ratio", "answers")
     problems = []
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        for job in JOBS:
+    with released() as folder:
+        for job in jobs:
             old, new = (measure(*job.prepare, repeats=job.repeats, source=source) for source in (folder, None))
             if disagree(new.answer, old.answer, job.tolerance):
                 problems.append(f"{job.name}: {show(new.answer)} here, {show(old.answer)} in the release")
