@@ -46,7 +46,9 @@ def find_quantity(likelihood: Likelihood, name: str | Formula) -> Quantity:
         used = [likelihood.parameters.position(one) for one in name._expression.names]
         if likelihood.parameters.fixed[used].all():
             raise InputError(f"{name!r} holds no parameter that varies")
-        return Quantity(name.name, expression=name._expression)
+        members = (likelihood.parameters.members[row] for row in used)
+        tables = {one.name: one.as_factor for one in members if one.quantiles is not None}
+        return Quantity(name.name, expression=name._expression.substituted(tables) if tables else name._expression)
     if name in likelihood.parameters.names:
         return Quantity(name, parameter=likelihood.parameters.position(name))
     derived = derived_quantities(likelihood)
