@@ -128,7 +128,7 @@ def test_own_mc_statistics_agree_with_iminuit():
 
 def test_fitted_factors_that_change_a_shared_mc_error_are_warned_of():
     with pytest.warns(hc.HepcountWarning, match='mc_stat="own"') as caught:
-        template_fit(True)[0].profile()
+        template_fit(True)[0].profile().interval()
     assert "scaled-mc-error" in [one.message.code for one in caught]
 
 

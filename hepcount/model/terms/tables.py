@@ -241,6 +241,11 @@ class Terms:
         """The cells that are yields: all but those of constraints."""
         return self.cells.take(self.cells.bin < self.layout.offsets[-1]) if self.layout.constraints else self.cells
 
+    def with_factors(self, expression: Expression) -> Expression:
+        """As a formula of this model means it: a name that has `Parameter.quantiles` stands for its factor."""
+        tables = {one.name: one.as_factor for one in self.parameters if one.quantiles and one.name in expression.names}
+        return expression.substituted(tables) if tables else expression
+
     @cached_property
     def digest(self) -> str:
         """The same for the same model and data, on any machine: all numbers but counts are cut to single precision."""
