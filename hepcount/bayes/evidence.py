@@ -25,6 +25,7 @@ from hepcount.errors import Advice, FitError, InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
+from hepcount.optimize.fit import fit
 
 #: A bridge between the two hypotheses with an error of this many times the precision gives way to two evidences.
 _ROUGH = 10
@@ -113,6 +114,8 @@ def log_evidence(
 ) -> Integral:
     """Every prior is normalised, but for an improper one of the `shared` parameters, which keeps its constant."""
     likelihood, normalisation = model.likelihood, log_prior_integral(model, prior, shared)
+    if np.isinf(fit(likelihood).value[0]):
+        return Integral(-math.inf, 0.0, None)
     if not prior.parameters and (closed := _log_probability_over_gammas(likelihood)) is not None:
         return Integral(closed, 0.0, None)
     inference = model.infer(prior, rng, precision)
@@ -198,6 +201,8 @@ def bayes_factor(
             log_evidence(one, prior, shared, random_stream(seed, place), precision)
             for place, (one, prior) in enumerate([(signal, signal_prior), (background, background_prior)])
         )
+        if above.log_value == below.log_value == -math.inf:
+            raise InputError("the counts are impossible under both hypotheses, so they have no Bayes factor")
         found = above.log_value - below.log_value, math.hypot(above.error, below.error), above.warnings + below.warnings
     log_value, relative_error, warnings = found
     if log_value == math.inf:

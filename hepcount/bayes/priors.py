@@ -79,9 +79,6 @@ class PriorAxis(NamedTuple):
     known: tuple[float, float] = (-math.inf, math.inf)
 
 
-Axis = PriorAxis
-
-
 class Term(NamedTuple):
     """A factor of the prior, as a function of points (k, N) in its own parameters."""
 

@@ -154,12 +154,9 @@ class Beta(Immutable, Printable, ClosedForm):
     def rvs(self, size: int | tuple[int, ...], *, seed: int | np.random.Generator) -> Array:
         return self._ppf(make_rng(seed).random(check_size(size) + self._bins.values.shape))
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        if not self._bins.values.ndim:
-            return super().plot(ax, **options)
-        from hepcount import plot
-
-        return plot.efficiency(self, ax, **options)
+    @property
+    def _figure(self) -> str:  # type: ignore[override]
+        return "efficiency" if self._bins.values.ndim else "density"
 
     def _shortest_intervals(self, cl: float) -> Array:
         """Their ends (2, bins); NaN in a bin without trials."""

@@ -231,7 +231,7 @@ def _common_edges(grids: list[Array], support: tuple[float, float]) -> Array:
 
 def _overlaps(new: Array, old: Array) -> Array:
     """The share (new, old) of each old cell that lies in each new one."""
-    return np.diff(np.clip((new[:, None] - old[:-1]) / np.diff(old), 0, 1), axis=0)
+    return np.asarray(np.diff(np.clip((new[:, None] - old[:-1]) / np.diff(old), 0, 1), axis=0))
 
 
 def _grid(draws: Array, support: tuple[float, float], cells: int, smoothing: float) -> tuple[Array, float]:

@@ -30,7 +30,7 @@ from hepcount.errors import InputError
 from hepcount.histograms.axis import Axis
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from hepcount.plot._frame.canvas import AxesLike
 
 _MOST_ROWS = 30
 
@@ -288,7 +288,7 @@ class Gamma(Immutable, Printable, ClosedForm):
             return replace(interval, lower_at_boundary=at_zero, upper_at_boundary=at_zero)
         return interval
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
+    def plot(self, ax: AxesLike = None, **options: Any) -> Any:
         self._require_scalar("a plot")
         if self._exact:
             raise InputError("this Gamma is known exactly (std=0), so it has no density to draw")

@@ -60,7 +60,7 @@ def predictive(
             mean, std = flat.values(one.mean), np.maximum(flat.errors(one.mean), 0.5)
             band, scaled = one.band, (one.band - mean) / std
             for level, low, high, strength in _BANDS:
-                style = {"fill": True, "color": tint(BAYESIAN, strength), "linewidth": 0}
+                style: dict[str, Any] = {"fill": True, "color": tint(BAYESIAN, strength), "linewidth": 0}
                 lower.stairs(scaled[high], bins.edges, baseline=scaled[low], **style)
                 patch = main.stairs(band[high], bins.edges, baseline=band[low], **style)
                 entries.insert(0, (canvas.keep(level, patch, name), level))

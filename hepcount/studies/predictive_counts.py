@@ -18,16 +18,21 @@ from hepcount.bayes.inference import GROUPS
 from hepcount.bayes.predictive import draw_from_priors
 from hepcount.bayes.priors import proper_priors
 from hepcount.distributions.empirical import chain_error
+from hepcount.errors import InputError
 from hepcount.frequentist.asymptotics import BAND
 from hepcount.frequentist.hypotheses import STAGES
 from hepcount.frequentist.subject import Subject, describe
 from hepcount.likelihood.constraints import poisson_draws
+from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.optimize.fit import fit, require_converged
 from hepcount.studies.fitted import BAYESIAN, Fitted
 
 if TYPE_CHECKING:
     import hist
+
+#: NumPy draws no Poisson count with a larger mean.
+_MOST_EVENTS = 1e18
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -95,6 +100,7 @@ class PredictiveCounts(Subject, Record, Drawable):
 
 def predictive_counts(fitted: Fitted, size: int, seed: Seed, stage: str) -> PredictiveCounts:
     size, rng, likelihood = check_integer(size, "size", minimum=GROUPS), make_rng(seed), fitted.likelihood
+    warnings: tuple[str, ...]
     if check_choice(stage, STAGES, "stage") == "pre-fit":
         (x, method), chain, warnings = _prior_points(fitted, size, rng), np.arange(size) % GROUPS, likelihood.warnings
     else:
@@ -103,6 +109,8 @@ def predictive_counts(fitted: Fitted, size: int, seed: Seed, stage: str) -> Pred
         x = draws[:, chain, step]
         method, warnings = f"{size:,} draws from the posterior", fitted.warnings(BAYESIAN)
     expected = np.maximum(np.hstack([at.total for at in likelihood.predicted.expand_in_batches(x)]), 0.0)
+    if not (is_finite := (expected < _MOST_EVENTS).all(axis=0)).all():
+        raise InputError(f"{1 - is_finite.mean():.1%} of the draws give undefined or huge yields; narrow the priors")
     counts, layout, channels = poisson_draws(rng, expected), likelihood.layout, {}
     for position, binning in enumerate(layout.channels):
         bins = layout.bins_of(position)
@@ -127,7 +135,9 @@ def _prior_points(fitted: Fitted, size: int, rng: np.random.Generator) -> tuple[
     likelihood, parameters = fitted.likelihood, fitted.likelihood.parameters
     priors = proper_priors(likelihood, fitted.posterior.prior)
     improper = [row for row in parameters.of_kind(Kind.FREE).tolist() if row not in priors]
-    at_zero = [row for row in improper if parameters.names[row] in likelihood.terms.poi and parameters.lower[row] <= 0]
+    at_zero = [
+        row for row in improper if parameters.names[row] in likelihood.terms.poi and _can_be_zero(likelihood, row)
+    ]
     at_fit, point = [row for row in improper if row not in at_zero], parameters.nominal.copy()
     if at_fit:
         point = require_converged(likelihood, fit(likelihood, fix=dict.fromkeys(at_zero, 0.0)), at_zero).x[:, 0]
@@ -141,6 +151,14 @@ def _prior_points(fitted: Fitted, size: int, rng: np.random.Generator) -> tuple[
             names = [parameters.names[row] for row in rows]
             method += f"; with no proper prior, and {where}: {', '.join(names[:5])}" + (", ..." if names[5:] else "")
     return draw_from_priors(likelihood, x, rng), method
+
+
+def _can_be_zero(likelihood: Likelihood, row: int) -> bool:
+    """A mass is kept from zero by its range, and a half-life by its pole."""
+    x = likelihood.parameters.nominal[:, None].copy()
+    x[row] = 0.0
+    with np.errstate(all="ignore"):
+        return bool(likelihood.parameters.lower[row] <= 0 and np.isfinite(likelihood.totals(x)).all())
 
 
 def _p_value(observed: Array, counts: Array, expected: Array, chain: Array) -> tuple[float, float]:

@@ -77,6 +77,11 @@ def test_point_hypotheses():
     assert "signal against mu = 1" in str(against_one)
 
 
+def test_a_point_against_no_background_at_all():
+    with pytest.warns(hc.HepcountWarning, match="no background at all"):
+        assert one_channel(2, None).bayes_factor(1).value == np.inf
+
+
 def test_several_parameters_in_separate_bins_multiply():
     parts = [(9, 3.0), (4, 5.0)]
     channels = [hc.Channel(f"c{i}", n, signal={f"s{i}": 1}, background=b) for i, (n, b) in enumerate(parts)]

@@ -84,3 +84,24 @@ def test_a_range_that_sets_the_limit(end, warns, recwarn):
     signal = hc.Channel("a", 30, signal=1, background=10)
     result = hc.Fitter(signal, strengths=hc.Free("mu", limits=(0, end))).fit()
     assert [warning.code for warning in result.warnings] == (["limit-set-by-range"] if warns else [])
+
+
+@pytest.mark.parametrize("efficiency", [stats.uniform(0.4, 0.4), stats.lognorm(0.4, scale=0.6)])
+def test_ranks_are_uniform_under_the_prior_of_a_factor(efficiency):
+    rng, signal, size = np.random.default_rng(4), stats.gamma(3), 1500
+    truths = {"mu": signal.rvs(size, random_state=rng), "e": efficiency.rvs(size, random_state=rng)}
+    counts, ranks = rng.poisson(truths["mu"] * truths["e"] + 0.5), np.empty((2, size))
+    truths["e"] = stats.norm.ppf(efficiency.cdf(truths["e"]))  # the parameter is in standard deviations
+    for n in np.unique(counts):
+        channel = hc.Channel("a", n, signal=hc.Sample(1, hc.Factor("e", efficiency)), background=0.5)
+        result = hc.Fitter(channel).fit(signal, precision=0.02)
+        ranks[:, counts == n] = [result.marginal(name).cdf(truth[counts == n]) for name, truth in truths.items()]
+    assert min(stats.kstest(row, "uniform").pvalue for row in ranks) > 0.005
+
+
+def test_a_uniform_efficiency():
+    # By quadrature over the efficiency.
+    signal = hc.Sample(1, hc.Factor("e", stats.uniform(0.4, 0.4)))
+    posterior = hc.Fitter(hc.Channel("a", 9, signal=signal, background=3.5)).fit("flat").posterior
+    assert posterior.mean() == pytest.approx(11.763, abs=3 * posterior.mean_error())
+    assert posterior.upper_limit() == pytest.approx(23.404, abs=3 * posterior.upper_limit_error())

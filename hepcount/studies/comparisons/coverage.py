@@ -362,7 +362,7 @@ def tally_batch(batch: Outcomes | ToyBatch, mu: float, analyses: Analyses) -> li
         found = posterior_quantiles(model, data, analyses.priors, tails, batch.seed, analyses.place)
         for quantiles, warnings in zip(*found, strict=True):
             ends = _shortest_ends(quantiles, poi) if analyses.kind == "shortest" else quantiles
-            tally = _tally(_judge(ends, mu, poi), np.isinf(ends).any(axis=0), weights, is_exact=is_exact)
+            tally = _tally(_judge(ends, mu, poi), np.asarray(np.isinf(ends).any(axis=0)), weights, is_exact=is_exact)
             tallies.append(replace(tally, warned=ToyWarnings.of(warnings, weights)))
     for scores in _frequentist_scores(data, mu, analyses):
         tallies.append(_tally(scores, np.zeros(data.size, dtype=bool), weights, is_exact=is_exact))

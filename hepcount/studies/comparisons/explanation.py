@@ -87,8 +87,8 @@ class Explanation(Subject, Record, Drawable):
             fixed = ", ".join(f"{self._label(name)} ({ratio:.2f})" for name, ratio in list(self.parameters.items())[:3])
             is_closed = abs(math.log(next(iter(self.parameters.values())))) < abs(math.log(gap)) / 2
             notes.append(
-                f"The integrated limit is {gap:.2f} times the profiled one. Fixing one parameter leaves a ratio of: "
-                f"{fixed}." + ("" if is_closed else " None of them alone explains half of the gap.")
+                f"The integrated limit is {gap:.2f} times the profiled one. With one parameter fixed at its best fit, "
+                f"that ratio is: {fixed}." + ("" if is_closed else " None of them alone explains half of the gap.")
             )
         title = f"From the Bayesian to the CLs limit on {self._shown_name}"
         header = ("", f"{format_level(self.cl)} limit", "change", "due to")

@@ -234,7 +234,7 @@ def _ordered(keys: list[Hashable]) -> tuple[list[Any], tuple[str, ...], Array | 
     are_pairs = all(isinstance(key, tuple) and len(key) == 2 for key in keys)
     if not (are_pairs or all(isinstance(key, Real) for key in keys)):
         raise InputError("the hypotheses must all be numbers, all be pairs of numbers, or all be names")
-    ordered: list[Any] = sorted(keys)  # type: ignore[type-var]
+    ordered: list[Any] = sorted(keys)
     rows = [[check_number(one, "the key of a hypothesis") for one in (key if are_pairs else [key])] for key in ordered]
     names = tuple(", ".join(f"{one:.10g}" for one in row) for row in rows)
     return ordered, names, frozen(rows if are_pairs else np.ravel(rows))

@@ -40,3 +40,13 @@ def test_a_signed_strength_is_cut_at_zero_with_the_prior():
     found = hc.Fitter(channel, strengths=hc.Free("mu", limits=(None, None))).fit("flat").explain()
     assert found.cause == "flat"
     assert found.limits["flat"] == pytest.approx(found.limits["cls"], rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
+def test_the_cause_in_sbottom_c(data_dir):
+    fitter = hc.load(data_dir / "workspaces" / "atlas_sbottom_C_1600_850_60.json")
+    found = fitter.fit("flat").explain()
+    assert next(iter(found.parameters)) == "mu_ttbar"
+    assert found.limits["flat"] / found.limits["profiled"] > 1.05
+    fixed = hc.Fitter(fitter.model.fix({"mu_ttbar": fitter.profile().values["mu_ttbar"]})).fit("flat", seed=1).explain()
+    assert fixed.limits["flat"] / fixed.limits["profiled"] < 1.035

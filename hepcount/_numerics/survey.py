@@ -1,3 +1,0 @@
-from hepcount._numerics.quadrature import LogDensity
-
-__all__ = ["LogDensity"]

@@ -1,3 +1,0 @@
-from hepcount.distributions.inputs import BinValues as Bins
-
-__all__ = ["Bins"]
