@@ -1,6 +1,6 @@
 """Make the pictures in docs/figures from simulated data: ``python docs/make_figures.py``.
 
-The gallery's pictures come from the examples in plots.md, so the page and its pictures cannot part ways.
+The gallery's pictures come from the examples in the manual, so a page and its pictures cannot part ways.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from PIL import Image
 DOCS = Path(__file__).parent
 #: A block of examples, and the picture of the `drawing` that it leaves behind if one follows it.
 BLOCK = re.compile(r"```pycon\n(.*?)```\n(?:\n!\[[^\]]*\]\(\.\./figures/([\w-]+\.png)\))?", re.DOTALL)
+PAGES = ("plots.md", "unfolding.md")
 DPI, WIDEST, COLOURS = 100, 1200, 96
 
 
@@ -36,8 +37,13 @@ def main() -> None:
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
     matplotlib.use("Agg")
+    for page in PAGES:
+        draw_page(DOCS / "reference" / page, folder)
+
+
+def draw_page(page: Path, folder: Path) -> None:
     names: dict[str, Any] = {}
-    for code, picture in BLOCK.findall((DOCS / "reference" / "plots.md").read_text(encoding="utf-8")):
+    for code, picture in BLOCK.findall(page.read_text(encoding="utf-8")):
         for example in doctest.DocTestParser().get_examples(code):
             if ".savefig(" not in example.source:
                 exec(example.source, names)

@@ -117,8 +117,8 @@ def limit_scan(
     """The Brazil plot of a scan over one number, or the exclusion contours of a scan over two.
 
     A hypothesis is excluded where its CLs limit lies below the prediction; in a scan without CLs, its Bayesian one.
-    Between the points of the scan, ln(limit / prediction) is interpolated: linearly over one number, and by a
-    thin-plate spline over two. Nothing is extrapolated. `LimitScan.excluded` gives the same as numbers.
+    Between the points of the scan, ln(limit / prediction) is interpolated: linearly over one number, and by
+    radial basis functions over two. Nothing is extrapolated. `LimitScan.excluded` gives the same as numbers.
 
     Parameters
     ----------

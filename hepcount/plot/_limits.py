@@ -88,12 +88,14 @@ def cls_scan(
     seen, in_band = np.isfinite(scan.observed), np.isfinite(scan.expected).all(axis=0)
     reach = scan.mu[seen | in_band].max()
 
-    def below(value: float) -> str:
-        return f"{look.name(parameter)} < {number_text(value)} {look.units.get(parameter, '')}".strip()
+    def bound(value: float) -> str:
+        sign = ">" if limit.kind == "lower" else "<"
+        return f"{look.name(parameter)} {sign} {number_text(value)} {look.units.get(parameter, '')}".strip()
 
     with open_canvas(ax, look) as canvas:
         (panel,) = canvas.axes
-        label = f"Expected ({limit.stage}): {below(limit.expected[2])}"
+        truth = limit.stage if limit.injected is None else f"{look.name(parameter)} = {number_text(limit.injected)}"
+        label = f"Expected ({truth}): {bound(limit.expected[2])}"
         entries = draw_band(canvas, panel, scan.mu[in_band], scan.expected[:, in_band], label)
         threshold = panel.axhline(alpha, color=THEORY, linewidth=1.2 * mpl.rcParams["patch.linewidth"])
         entries.append((canvas.keep("threshold", threshold), f"{format_level(limit.cl)} CL"))
@@ -109,7 +111,7 @@ def cls_scan(
             curve = draw_observed(panel, *points)
             (crossing,) = panel.plot(limit.observed, alpha, "o", color="black", zorder=4)
             canvas.keep_all({"observed": curve, "limit": crossing})
-            entries.insert(0, (curve.lines[0], f"{look.observed}: {below(limit.observed)}"))
+            entries.insert(0, (curve.lines[0], f"{look.observed}: {bound(limit.observed)}"))
         panel.set(xlim=(0, reach), xlabel=look.axis(parameter), ylabel=CLS)
         panel.set_ylim(alpha / 50 if log else 0, 1.0)
         if log:

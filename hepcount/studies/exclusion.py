@@ -27,7 +27,7 @@ _GRID = 401
 _THINNING = 4
 #: How far the spline of ln(limit / prediction) may depart from linear interpolation on a triangle of hypotheses: by
 #: the first number, plus the second times the range of its three values.
-_LEEWAY, _RELATIVE_LEEWAY = 0.1, 0.2
+_LEEWAY, _RELATIVE_LEEWAY = 0.1, 0.4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -169,17 +169,18 @@ class ScanPlane:
         self._is_inside, self._corners = found >= 0, triangles.simplices[found]
 
     def surface(self, values: Array) -> Array:
-        """A thin-plate spline through the values, as (y, x); NaN outside the hull, and next to a value that is NaN.
+        """A spline through the values, as (y, x); NaN outside the hull, and next to a value that is NaN.
 
-        Linear interpolation on triangles would show their edges as hooks in a contour. A spline swings next to a steep
-        rise, so it is held near the linear interpolation.
+        Triangles would show their edges as hooks in a contour. Of the radial basis functions, the distance itself
+        swings least next to a steep rise. Next to an infinite limit even that swings, so it is held near the triangles.
         """
         from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
 
         around, is_known = values[self._corners], ~np.isnan(values)
         shown, heights = self._is_inside & ~np.isnan(around).any(axis=-1), np.full((_GRID, _GRID), np.nan)
         if shown.any():
-            heights[shown] = RBFInterpolator(self._points[is_known], values[is_known])(self._nodes[shown])
+            spline = RBFInterpolator(self._points[is_known], values[is_known], kernel="linear", degree=1)
+            heights[shown] = spline(self._nodes[shown])
         linear = LinearNDInterpolator(self._triangles, values)(self._nodes)
         leeway = _LEEWAY + _RELATIVE_LEEWAY * np.ptp(around, axis=-1)
         return np.asarray(np.clip(heights, linear - leeway, linear + leeway))
@@ -213,7 +214,7 @@ def exclusion(values: Array, log_ratios: Mapping[str, Array], log_x: bool, **fie
         name: tuple(map(frozen, plane.contours(logs) if plane else excluded_ranges(values, logs, log_x)))
         for name, logs in log_ratios.items()
     }
-    how = "by a thin-plate spline" if plane else "linearly"
+    how = "by radial basis functions" if plane else "linearly"
     return Exclusion(
         pieces=pieces,
         is_excluded={name: tuple((logs < 0).tolist()) for name, logs in log_ratios.items()},

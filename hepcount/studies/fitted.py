@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -198,8 +199,12 @@ def units_of(likelihood: Likelihood) -> dict[str, str]:
 
 
 def masked_channels(likelihood: Likelihood) -> tuple[str, ...]:
+    """Those without counts. A validation region is not fitted either, but it is not blinded."""
     layout = likelihood.layout
-    return tuple(one.channel for one, is_masked in zip(layout.channels, layout.is_masked, strict=True) if is_masked)
+    hidden = (
+        is_masked and counts is None for is_masked, counts in zip(layout.is_masked, layout.held_out_counts, strict=True)
+    )
+    return tuple(one.channel for one in itertools.compress(layout.channels, hidden))
 
 
 def with_unit(label: str, unit: str) -> str:

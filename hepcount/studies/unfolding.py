@@ -247,6 +247,9 @@ def _from_fit(
     if on_limit := [likelihood.parameters.names[row] for row in rows[fitted.hessian.is_on_limit[rows]]]:
         text = f"the best fit of {on_limit!r:.200} rests on a limit, so the errors are rough; use profile.interval()"
         warnings.append(WarningText("spectrum-at-limit", text))
+    if fitted.hessian.holds_a_bin:
+        text = "the best fit rests on the limit where a bin expects no events, so the errors are too small; merge bins"
+        warnings.append(WarningText("spectrum-at-limit", text))
     method = "Best fit +- Hessian error, with its parts as global impacts"
     return _Unfolded(values, slopes @ columns[rows], method, shifts, tuple(warnings))
 

@@ -1,5 +1,7 @@
 """Scans, contours and summaries of measurements, against closed forms for known and for Gaussian backgrounds."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -102,3 +104,22 @@ def test_numbers_are_typeset():
     negative, endless = typeset_measurements([-1.234, -0.001], [(-1.6, -0.82), (-3.0, np.inf)])
     assert negative == "\N{MINUS SIGN}1.23" + r"$^{\,\mathdefault{+0.41}}_{\,\mathdefault{-0.37}}$"
     assert endless == r"0.00$^{\,\mathdefault{+\infty}}_{\,\mathdefault{-3.00}}$"
+
+
+def test_both_kinds_of_region_keep_two_islands_apart():
+    """1500 = 1000 (1 + 0.1 a + 0.4 a^2) at a = -1.25 and 1."""
+    a, b = (hc.Free(name, start=0.5, limits=(-5, 5)) for name in "ab")
+    strengths = {"A/signal": hc.Formula("1 + 0.1*a + 0.4*a**2", a), "B/signal": hc.Formula("1 + b", b)}
+    fitter = hc.Fitter([hc.Channel("A", 1500, signal=1000), hc.Channel("B", 1000, signal=1000)], strengths=strengths)
+    with warnings.catch_warnings(action="ignore", category=hc.HepcountWarning):
+        both, alone = (plot.contours(one, cl=0.95) for one in (fitter.fit("flat", precision=0.05), fitter.profile()))
+        record = fitter.profile().contours("a", "b", 0.95).plot()
+    inside = both.artists["regions"].get_paths()[0].contains_points([(-1.25, 0), (0, 0), (1, 0)])
+    assert inside.tolist() == [True, False, True]
+    for drawing in (both, alone, record):
+        x, y = drawing.artists["profile_contours"][0].get_data()
+        assert np.isnan(x).sum() == 1
+        deviance = poisson_deviance(1500, 1000 * (1 + 0.1 * x + 0.4 * x**2)) + poisson_deviance(1000, 1000 * (1 + y))
+        assert deviance[np.isfinite(x)] == pytest.approx(-2 * np.log(0.05), abs=0.02)
+        assert drawing.axes[0].get_xlim()[0] < -1.35
+    assert "regions" not in alone.artists

@@ -91,14 +91,14 @@ def test_pairs(result, assert_tidy):
 
 
 def test_corner_shows_the_contours_that_exist_and_names_the_others(result, monkeypatch, assert_tidy):
-    contour = Profile.contour
+    contour = Profile.contours
 
     def fail_far_out(self, x, y, cl, **options):
         if cl > 0.9:
             raise hc.FitError("lost")
         return contour(self, x, y, cl, **options)
 
-    monkeypatch.setattr(Profile, "contour", fail_far_out)
+    monkeypatch.setattr(Profile, "contours", fail_far_out)
     drawing = plot.corner(result, ["mu", BACKGROUND, "background[SR, 2]"], experiment="Example")
     (line,) = drawing.artists[f"mu/{BACKGROUND}/profile_contours"]
     assert line.get_xydata()[:-1] == pytest.approx(result.profile.contour("mu", BACKGROUND, 0.683))

@@ -46,7 +46,7 @@ def latex_if_valid(text: str) -> str:
 def typeset_numbers(text: str) -> str:
     """Formatted numbers with true plus-minus and minus signs, and powers of ten."""
     text = re.sub(r"(?<=\d)e([+-]?\d+)", lambda found: power_of_ten(int(found[1])), text)
-    return re.sub(r"(?<!{)-", "\N{MINUS SIGN}", text.replace("+-", "±"))
+    return re.sub(r"(?<!{)-", "\N{MINUS SIGN}", text.replace("+-", "±").replace("inf", "∞"))
 
 
 def number_text(value: float, scale: float | None = None) -> str:

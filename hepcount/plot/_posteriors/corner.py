@@ -20,7 +20,14 @@ from hepcount.plot._frame.options import Look, Options, checked_names, expect, l
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._posteriors.curves import credible_set, ends_of, span_of
 from hepcount.plot._posteriors.densities import draw_density
-from hepcount.plot._posteriors.regions import THREE_LEVELS, draw_contours, draw_regions, extent
+from hepcount.plot._posteriors.regions import (
+    THREE_LEVELS,
+    draw_contours,
+    draw_regions,
+    drawn_points,
+    extent,
+    profile_contours,
+)
 
 if TYPE_CHECKING:
     from hepcount.results.result import Result
@@ -39,7 +46,7 @@ def corner(
     profile: bool = True,
     **options: Unpack[Options],
 ) -> Drawing:
-    """Marginals on the diagonal; below it, iminuit's contours over the credible regions of each pair.
+    """Marginals on the diagonal; below it, the profile's contours over the credible regions of each pair.
 
     A contour or a region that cannot be made is left out, and a note above its panel says so.
 
@@ -55,7 +62,7 @@ def corner(
     cl
         The levels of the regions, of the two-dimensional contours, and of the central intervals.
     profile
-        False leaves out iminuit's contours, which are slow for large models.
+        False leaves out the profile's contours, which are slow for large models.
     **options
         See `hepcount.plot`.
 
@@ -88,10 +95,10 @@ def corner(
             found += draw_regions(canvas, panel, density, levels, f"{x}/{y}")
             points = np.array(extent(density, levels)).T
             if profile:
-                drawn, failures = draw_contours(canvas, panel, result, (x, y), levels, f"{x}/{y}")
-                found += drawn
+                lines, failures = profile_contours(result, (x, y), levels)
+                found += draw_contours(canvas, panel, lines, f"{x}/{y}")
                 _flag(canvas, panel, f"{x}/{y}", failures)
-                points = np.vstack([points, *(line.get_xydata() for line in panel.lines)])
+                points = np.vstack([points, drawn_points(panel)])
             reach[i] += [points[:, 0].min(), points[:, 0].max()]
             reach[j] += [points[:, 1].min(), points[:, 1].max()]
             entries |= {entry[1]: entry for entry in found}

@@ -16,47 +16,56 @@ from hepcount._util.arrays import Array
 from hepcount._util.checks import ONE_SIGMA, as_floats
 from hepcount._util.tables import format_level
 from hepcount.errors import FitError, InputError
+from hepcount.frequentist.intervals.records import ProfileContours
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
 from hepcount.plot._frame.colours import BAYESIAN, FREQUENTIST, LINE_STYLES
 from hepcount.plot._frame.options import Look, Options, checked_names, expect, levels_of
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._posteriors.curves import DENSITY_AXIS, Span, draw_curve, shades
 from hepcount.plot._posteriors.densities import PANEL
+from hepcount.plot._posteriors.scan import with_profile
+from hepcount.results.result import FrequentistResult, Result
 
 if TYPE_CHECKING:
     from hepcount.distributions.joint import JointDensity
-    from hepcount.results.result import Result
+    from hepcount.frequentist.profile import Profile
 
 THREE_LEVELS = (0.683, 0.955, 0.997)
 
 
-def draw_contours(
-    canvas: Canvas,
-    ax: Axes,
-    result: Result,
-    pair: tuple[str, str],
-    levels: list[float],
-    owner: str = "",
-    size: int = 40,
-) -> tuple[list[Entry], list[str]]:
-    """The legend's entries, and a message for each contour that is missing."""
-    lines, entries, failures = list[Line2D](), list[Entry](), list[str]()
-    if not set(pair) <= set(result.parameters):
+def profile_contours(
+    fit: FrequentistResult, pair: tuple[str, str], levels: list[float], size: int = 40
+) -> tuple[list[ProfileContours], list[str]]:
+    """Those of each level, and a message for each that is missing."""
+    if not set(pair) <= set(fit.parameters):
         return [], ["Derived: no profile contour"]
-    for level, style in zip(levels, itertools.cycle(LINE_STYLES)):
+    found, failures = [], []
+    for level in levels:
         try:
-            points = result.profile.contour(*pair, level, size=size)
+            found.append(fit.profile.contours(*pair, level, size=size))
         except (FitError, InputError):
             failures.append(f"{format_level(level)} contour FAILED")
-            continue
-        width = 0.8 * mpl.rcParams["lines.linewidth"]
-        lines += ax.plot(*np.vstack([points, points[:1]]).T, color=FREQUENTIST, linestyle=style, linewidth=width)
-        entries.append((lines[-1], f"{format_level(level)} profile contour"))
+    return found, failures
+
+
+def draw_contours(canvas: Canvas, ax: Axes, found: Sequence[ProfileContours], owner: str = "") -> list[Entry]:
+    """One line for each level, which breaks off between its islands."""
+    lines, entries, width = list[Line2D](), list[Entry](), 0.8 * mpl.rcParams["lines.linewidth"]
+    for level, style in zip(found, itertools.cycle(LINE_STYLES)):
+        points = np.vstack([part for line in level.lines for part in (line, line[:1], [[np.nan] * 2])])[:-1]
+        lines += ax.plot(*points.T, color=FREQUENTIST, linestyle=style, linewidth=width)
+        entries.append((lines[-1], f"{format_level(level.cl)} profile contour"))
     canvas.keep("profile_contours", tuple(lines), owner)
-    if lines:
-        best = [result.profile.values[name] for name in pair]
-        entries.append((canvas.keep("best_fit", ax.plot(*best, "D", color=FREQUENTIST, mew=0)[0], owner), "Best fit"))
-    return entries, failures
+    if found:
+        (best,) = ax.plot(*found[0].best, "D", color=FREQUENTIST, mew=0)
+        entries.append((canvas.keep("best_fit", best, owner), "Best fit"))
+    return entries
+
+
+def drawn_points(ax: Axes) -> Array:
+    """(points, 2) of all lines."""
+    points = np.vstack([np.empty((0, 2)), *(line.get_xydata() for line in ax.lines)])
+    return np.asarray(points[np.isfinite(points).all(axis=1)])
 
 
 def draw_regions(
@@ -86,7 +95,7 @@ def draw_regions(
 
 def frame_pair(canvas: Canvas, ax: Axes, joint: JointDensity, levels: list[float]) -> list[Span]:
     """Label the axes, and show the widest region and all lines with a margin, unless the region ends at a boundary."""
-    points, spans = np.vstack([np.empty((0, 2)), *(line.get_xydata() for line in ax.lines)]), []
+    points, spans = drawn_points(ax), []
     for (low, high), edges, drawn in zip(extent(joint, levels), (joint.x_edges, joint.y_edges), points.T, strict=True):
         # A region reaches the end of its grid only where the quantity has a limit.
         start, stop = drawn.min(initial=low), drawn.max(initial=high)
@@ -203,7 +212,7 @@ def pairs(
 
 
 def contours(
-    result: Result,
+    result: Result | Profile | ProfileContours,
     names: Sequence[str] | None = None,
     ax: AxesLike = None,
     *,
@@ -213,12 +222,14 @@ def contours(
 ) -> Drawing:
     """Both answers for two parameters: the contours of the profile likelihood over the smallest credible regions.
 
-    A contour lies where -2 ln L has risen by the quantile of a chi-squared with two degrees of freedom.
+    A contour lies where -2 ln L has risen by the quantile of a chi-squared with two degrees of freedom. Every island
+    is drawn, and closes along the limit of a parameter that cuts it.
 
     Parameters
     ----------
     result
-        From `Fitter.fit`.
+        From `Fitter.fit`; or from `Fitter.profile` for the contours alone. The record of `Profile.contours` is drawn
+        as it is, with its own parameters and level.
     names
         The parameters along x and y; by default, the first two parameters of interest.
     ax
@@ -234,22 +245,38 @@ def contours(
     -------
     Drawing
         With "regions", "contours", "profile_contours", "best_fit", "mean" and, if asked for, "mark". Where a
-        contour could not be followed, "warning" says so.
+        contour could not be found, "warning" says so.
     """
-    expect(result, "marginal", "the Result of Fitter.fit()")
-    look, levels, point = Look.from_options(options, result), levels_of(cl), _checked_mark(mark)
-    pair = list(result.poi[:2]) if names is None else checked_names(names, 2)
-    if len(pair) != 2:
-        raise InputError(f"contours need two parameters, not {pair}; give them as names=('x', 'y')")
-    density = result.joint(pair[0], pair[1])
+    levels, point, density = levels_of(cl), _checked_mark(mark), None
+    if isinstance(result, ProfileContours):
+        look, pair, found, failures = Look.from_options(options, result), (result.x, result.y), [result], list[str]()
+    else:
+        fit = with_profile(result)
+        look, pair = Look.from_options(options, fit), _checked_pair(fit, names)
+        if isinstance(fit, Result):
+            density = fit.joint(*pair)
+        found, failures = profile_contours(fit, pair, levels, _SMOOTH)
+        if density is None and not found:
+            found = [fit.profile.contours(*pair, levels[0])]  # raises the error that says why
     with open_canvas(ax, look, PanelGrid((6.6, 6.4))) as canvas:
         (panel,) = canvas.axes
-        entries = draw_regions(canvas, panel, density, levels, has_bars=False)
-        found, failures = draw_contours(canvas, panel, result, (pair[0], pair[1]), levels, size=_SMOOTH)
-        entries += found + _draw_mark(canvas, panel, point)
-        frame_pair(canvas, panel, density, levels)
+        entries = [] if density is None else draw_regions(canvas, panel, density, levels, has_bars=False)
+        entries += draw_contours(canvas, panel, found) + _draw_mark(canvas, panel, point)
+        if density is None:
+            low, high = drawn_points(panel).min(axis=0), drawn_points(panel).max(axis=0)
+            xlim, ylim = np.transpose([low - 0.08 * (high - low), high + 0.08 * (high - low)])
+            panel.set(xlim=xlim, ylim=ylim, xlabel=look.axis(pair[0]), ylabel=look.axis(pair[1]))
+        else:
+            frame_pair(canvas, panel, density, levels)
         canvas.write(panel, Overlay(entries, columns=2, warnings=result.warnings, failures=failures))
         return canvas.finish()
+
+
+def _checked_pair(fit: FrequentistResult, names: Sequence[str] | None) -> tuple[str, str]:
+    pair = list(fit.poi[:2]) if names is None else checked_names(names, 2)
+    if len(pair) != 2:
+        raise InputError(f"contours need two parameters, not {pair}; give them as names=('x', 'y')")
+    return pair[0], pair[1]
 
 
 def _checked_mark(mark: Sequence[float] | None) -> Array | None:

@@ -34,11 +34,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _ShownAnswer:
-    """One approach's interval, and its upper limit at `limit_cl`, which is NaN if none is wanted."""
+    """One approach's interval, and its limit at `limit_cl`, which is NaN if none is wanted."""
 
     pieces: Pieces
     limit: float
     limit_cl: float | None
+    is_lower: bool
     #: The median limit without a signal, for CLs.
     expected: float = math.nan
 
@@ -56,7 +57,7 @@ def result(
     parameter: str | None = None,
     **options: Unpack[Options],
 ) -> Drawing:
-    """The posterior with its prior, above the profile likelihood, each with its interval and its upper limit.
+    """The posterior with its prior, above the profile likelihood, each with its interval and its limit.
 
     A hatched strip marks a limit of the parameter's range. Where a region is in pieces, all are shaded. A profile
     that failed is named on the figure.
@@ -70,7 +71,7 @@ def result(
     cl
         The level of both intervals.
     limit_cl
-        The level of both upper limits, or None to leave them out. They are those of the printed table: the
+        The level of both limits, or None to leave them out. They are those of the printed table: the
         Bayesian limit, and that of CLs with its median. A stored result has CLs only at the level that it was saved at.
     parameter
         Its name; by default, the first parameter of interest.
@@ -98,15 +99,16 @@ def result(
     observed, median = (math.nan if x is None else x for x in ((cls.observed, cls.median) if cls else (None, None)))
     # Far below a clear signal, the median without one would only stretch the axis.
     near_median = median if median > observed / 10 else math.nan
-    limit = math.nan if limit_cl is None else posterior.upper_limit(limit_cl)
-    credible = _ShownAnswer(curves.credible_set(posterior, cl), limit, limit_cl)
+    is_lower = block is not None and block.posterior.lower_limit is not None
+    limit = math.nan if limit_cl is None else (posterior.lower_limit if is_lower else posterior.upper_limit)(limit_cl)
+    credible = _ShownAnswer(curves.credible_set(posterior, cl), limit, limit_cl, is_lower)
     if not is_proper:
         look = replace(look, shows_notes=True)  # the note says why there is no curve
     with open_canvas(ax, look, PanelGrid((7.0, 6.8), (2.4, 1.0))) as canvas:
         (top, bottom), frequentist, failures = canvas.axes, list[Entry](), list[str]()
         span = curves.span_of(posterior, credible.ends) if is_proper else (0.0, 1.0)
         try:
-            confidence = _ShownAnswer(confidence_set(profile, cl, name), observed, limit_cl, median)
+            confidence = _ShownAnswer(confidence_set(profile, cl, name), observed, limit_cl, is_lower, median)
             if is_proper:
                 span = curves.span_of(posterior, [*credible.ends, *confidence.ends, profile.values[name], near_median])
             else:
@@ -141,7 +143,8 @@ def _draw_limit(canvas: Canvas, ax: Axes, answer: _ShownAnswer, kind: str, heigh
         return []
     line = curves.draw_limit(ax, answer.limit, height, BAYESIAN if kind == "credible" else FREQUENTIST)
     whose = "Bayesian" if kind == "credible" else CLS
-    label = f"{format_level(answer.limit_cl)} {whose} limit {number_text(answer.limit)}"
+    what = "lower limit" if answer.is_lower else "limit"
+    label = f"{format_level(answer.limit_cl)} {whose} {what} {number_text(answer.limit)}"
     entries: list[Entry] = [(canvas.keep(f"{kind}_limit", line), label)]
     if span[0] <= answer.expected <= span[1]:
         line = curves.draw_limit(ax, answer.expected, height, tint(FREQUENTIST, 0.7))

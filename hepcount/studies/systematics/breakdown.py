@@ -199,6 +199,8 @@ def _from_profile(fitted: Fitted, poi: ParameterOfInterest, systematics: Array, 
     method = "Profile: what the interval loses, in quadrature, with those parameters held at their best fit"
     if math.isclose(total[1], best - poi.lower) or math.isclose(total[0], poi.upper - best):
         method += f"; it ends at the boundary of {poi.name}, which cuts the parts on that side short"
+    if fitted.hessian.holds_a_bin:
+        method += ". The best fit lies on the boundary where a bin is empty, so it has no global impacts"
     added = math.hypot(global_stat, by_hessian.of(systematics))
     if abs(added - by_hessian.total) > _NOTABLE_MISMATCH * by_hessian.total:
         method += f". The global parts add up to {format_number(added)}, as the yields are not linear near the fit"

@@ -90,7 +90,7 @@ def profile_errors(fitted: Fitted, poi: ParameterOfInterest, sides: list[int], f
 class GlobalImpacts(NamedTuple):
     """How the best fit follows each measurement's own fluctuation, to first order (arXiv:2307.04007).
 
-    All are NaN if the parameter rests on its limit, where it follows nothing.
+    All are NaN if the parameter rests on its limit or the fit empties a bin, as it then follows nothing freely.
     """
 
     #: For each parameter, the shift when its auxiliary measurement moves up by its standard deviation.
@@ -107,7 +107,7 @@ class GlobalImpacts(NamedTuple):
 def global_impacts(fitted: Fitted, poi: ParameterOfInterest) -> GlobalImpacts:
     """With c the parameter's column of the covariance, a term of curvature H brings the variance c' H c."""
     column = fitted.covariance.columns(np.array([poi.index]))[:, 0]
-    if not column[poi.index] > 0:
+    if not column[poi.index] > 0 or fitted.hessian.holds_a_bin:
         return GlobalImpacts(np.full(len(column), np.nan), math.nan, math.nan)
     by_measurement, by_count = global_shifts(fitted.hessian, column)
     return GlobalImpacts(by_measurement, float(np.linalg.norm(by_count)), math.sqrt(column[poi.index]))

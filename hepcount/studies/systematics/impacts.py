@@ -311,6 +311,8 @@ def _refitted(
     method = "Post-fit and pre-fit: refits, and for a group what the upper error loses without it. Global: Hessian"
     if len(smallest):
         method += f". The shifts of {len(smallest):,} small per-bin parameters are linear, from the Hessian"
+    if fitted.hessian.holds_a_bin:
+        method += ". The best fit lies on the boundary where a bin is empty, so it has no global impacts"
     if np.isin(found, (poi.lower, poi.upper)).any():
         method += (
             f". Shifts of the best fit end at the boundary of {poi.name}, which cuts some of them short; "

@@ -224,7 +224,11 @@ class _ProcessTemplates:
 
 
 def _is_noisy(change: Array, nominal: Array) -> bool:
-    """In units of the Poisson error, which Monte Carlo fluctuations scale with."""
+    """Whether the ratio to the nominal turns often, and the change is as rough as noise of a size that matters.
+
+    Roughness is the mean square of the second differences, in units of the Poisson error, which Monte Carlo
+    fluctuations scale with. `change` has the change of the sum taken out.
+    """
     filled = nominal > 0
     if filled.sum() < _FEWEST_TURNS + 2 or np.abs(change).max() <= 1e3 * _NO_CHANGE * nominal.max():
         return False
