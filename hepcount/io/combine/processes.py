@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +16,9 @@ from hepcount.io.combine.card import LARGEST, SMALLEST, AutoStats, Card, CardCol
 from hepcount.io.combine.parameters import CardParameters
 from hepcount.io.combine.templates import DATA, CardTemplate, CardTemplates
 from hepcount.io.node import located
-from hepcount.model.modifiers import CombineNorm, Modifier, Scale, with_parameter
-from hepcount.model.modifiers.datacard import COMBINE_FLOOR, CombineShape, Morphing, Shift, log_ratios
-from hepcount.model.parameters import Origin, Parameter, gamma_parameter, standard_normal
-from hepcount.model.process import MC_STATISTICS
+from hepcount.model.modifiers import CombineNorm, Modifier, with_parameter
+from hepcount.model.modifiers.datacard import COMBINE_FLOOR, CombineShape, Morphing, log_ratios
+from hepcount.model.modifiers.mc_errors import AutoStatsRule, Simulated, auto_mc_statistics
 from hepcount.model.sample import Sample
 
 #: Combine leaves out a shape's change of the total if it is smaller than this both ways.
@@ -28,8 +27,6 @@ _LEAST_NORM_CHANGE = 1e-3
 _RATE_TOLERANCE, _SIDEBAND_TOLERANCE = 0.01, 0.05
 #: A lone lnN up to this is more likely a relative error.
 _SMALLEST_FACTOR = 0.5
-#: A bin of one simulated event has an error equal to its content, but for rounding.
-_ONE_EVENT = 0.999
 
 
 class CardVariation(NamedTuple):
@@ -311,44 +308,7 @@ class ProcessReader:
 
 def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: AutoStats, bound: float) -> None:
     """autoMCStats: Barlow and Beeston's method, or its light form. `processes` are by their names in the model."""
-    counted = [p for p in processes.values() if setting.include_signal or not p.column.is_signal]
-    size = len(next(iter(processes.values())).errors)
-    total = sum((p.start * p.nominal for p in counted), np.zeros(size))
-    error = np.sqrt(sum(((p.start * p.errors) ** 2 for p in counted), np.zeros(size)))
-    has_error = (error > 0) & (setting.threshold >= 0)
-    is_sparse = has_error & (_events(total, error) <= setting.threshold)
-
-    def origin(stem: str, index: int, process: str | None = None) -> Origin:
-        return Origin(MC_STATISTICS, stem, channel, None if size == 1 else index, process)
-
-    shared = {i: _normal(origin("mc_stat", i), bound) for i in np.flatnonzero(has_error & ~is_sparse).tolist()}
-    for name, process in processes.items():
-        stem = f"signal_mc_stat_{name}" if process.column.is_signal else f"mc_stat_{name}"
-        nominal, errors = process.nominal, process.errors
-        events = _events(nominal, errors)
-        shifts: list[Parameter | None] = [None] * size
-        factors = shifts.copy()
-        for i in np.flatnonzero(has_error & (errors > 0)).tolist():
-            if not is_sparse[i]:
-                shifts[i] = shared[i]
-            elif nominal[i] >= _ONE_EVENT * errors[i] and events[i] <= setting.threshold:
-                factors[i] = _poisson(origin(stem, i, name), float(events[i]))
-            else:
-                shifts[i] = _normal(origin(stem, i, name), bound)
-        if any(factors):
-            process.modifiers.append(Scale(factors))
-        process.modifiers.append(Shift(shifts, errors))
-
-
-def _normal(origin: Origin, bound: float) -> Parameter:
-    return replace(standard_normal(origin.name), lower=-bound, upper=bound, group=MC_STATISTICS, origin=origin)
-
-
-def _poisson(origin: Origin, events: float) -> Parameter:
-    return replace(gamma_parameter(origin.name, events + 1, events, events, MC_STATISTICS), origin=origin)
-
-
-def _events(total: Array, error: Array) -> Array:
-    """The effective number of unweighted events, rounded as Combine rounds it."""
-    with np.errstate(all="ignore"):
-        return np.asarray(np.floor((total / error) ** 2 + 0.5))
+    simulated = [Simulated(name, p.column.is_signal, p.nominal, p.errors, p.start) for name, p in processes.items()]
+    added = auto_mc_statistics(channel, simulated, AutoStatsRule(setting.threshold, setting.include_signal, bound))
+    for process, modifiers in zip(processes.values(), added, strict=True):
+        process.modifiers += modifiers

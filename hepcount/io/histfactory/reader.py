@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from hepcount.model.channel import Channel
 from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, with_warnings
 from hepcount.model.modifiers import Modifier, Scale, Shape, with_parameter
+from hepcount.model.modifiers.mc_errors import StatError
 from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
 
@@ -47,7 +49,9 @@ def read_histfactory(
     parameters = MeasurementParameters(chosen, top.find("Function"), factors, has_bounds=has_file_limits)
     found: dict[str, str] = {}
     readers = [_XmlChannel(element, files, found, parameters) for element in elements.values()]
-    channels = [reader.read(hidden) for reader in readers]
+    uses = Counter(one.name for sample in samples for one in sample.find("ShapeSys"))
+    shared = {name for name, count in uses.items() if count > 1}
+    channels = [reader.read(hidden, shared) for reader in readers]
     parameters.warn_of_unused_settings()
     unscaled = [sample for sample in samples if not sample.flag("NormalizeByTheory", default=True)]
     if unscaled and parameters.luminosity():
@@ -110,7 +114,8 @@ class _XmlChannel:
         #: For each signal, as "channel/process", its NormFactors that depend on a parameter of interest.
         self.strengths: dict[str, list[str]] = {}
 
-    def read(self, hidden: Hidden) -> Channel:
+    def read(self, hidden: Hidden, shared: Container[str]) -> Channel:
+        """`shared` names the ShapeSys that several samples have, whose widths are those of the first."""
         name, parameters = self._element.name, self._parameters
         contents = {process: self._contents(sample) for process, sample in self._samples.items()}
         statistics = self._mc_statistics(contents)
@@ -120,7 +125,11 @@ class _XmlChannel:
             factors = list(_by_name(sample.find("NormFactor")))
             strengths = list(filter(parameters.scales_with_poi, factors))
             modifiers = [parameters.factor([factor]) for factor in factors if factor not in strengths]
-            modifiers += [*parameters.luminosity(), *self._systematics(sample), *statistics.get(process, ())]
+            modifiers += [
+                *parameters.luminosity(),
+                *self._systematics(sample, contents[process][0], shared),
+                *statistics.get(process, ()),
+            ]
             own = process_name(process, self._samples)
             with located(sample.where):
                 yields = Binned(np.pad(contents[process][0], 1), None, self._bins.axes)
@@ -138,8 +147,8 @@ class _XmlChannel:
         with located((data or self._element).where):
             return Channel(name, observed, signal=signal, background=background)
 
-    def _systematics(self, sample: XmlElement) -> list[Modifier]:
-        parameters, shape = self._parameters, self._bins.inner.shape
+    def _systematics(self, sample: XmlElement, nominal: Array, shared: Container[str]) -> list[Modifier]:
+        parameters = self._parameters
         modifiers = [
             one for element in _by_name(sample.find("OverallSys")).values() for one in parameters.overall(element)
         ]
@@ -152,14 +161,20 @@ class _XmlChannel:
                 kind, sizes = _constraint(element, "Gaussian"), self._contents(element, has_edges=False)[0]
             else:
                 has_start = bool(element.attributes.get("HistoName"))
-                kind, sizes = "Free", self._contents(element, has_edges=False)[0] if has_start else np.ones(shape)
+                kind, sizes = (
+                    "Free",
+                    self._contents(element, has_edges=False)[0] if has_start else np.ones(nominal.shape),
+                )
                 if sizes.min() < 0:
                     element.fail("the ShapeFactor starts below zero")
             factors = parameters.per_bin(name, name, kind, sizes, name)
             if element.flag("Const"):
                 factors = [one and one.held_at(one.nominal) for one in factors]
             if any(factors):
-                modifiers.append(Scale(factors))
+                is_own_error = element.tag == "ShapeSys" and name not in shared
+                modifiers.append(
+                    StatError(factors, np.abs(nominal * np.maximum(sizes, 0))) if is_own_error else Scale(factors)
+                )
         return modifiers
 
     def _mc_statistics(self, contents: dict[str, tuple[Array, Array]]) -> dict[str, list[Modifier]]:
@@ -188,10 +203,11 @@ class _XmlChannel:
                 "yield is not positive; results are too precise by that much"
             )
             self._parameters.warnings.append(WarningText("dropped-error", text))
-        relative[relative < config.number("RelErrorThreshold", _THRESHOLD)] = 0
+        threshold = config.number("RelErrorThreshold", _THRESHOLD)
+        relative[relative < threshold] = 0
         kind = _constraint(config, "Poisson")
         factors = self._parameters.per_bin(f"stat_{channel}", f"staterror_{channel}", kind, relative, MC_STATISTICS)
-        return {process: [Scale(factors)] for process in errors if any(factors)}
+        return {process: [StatError(factors, errors[process], threshold)] for process in errors if any(factors)}
 
     def _open(self, element: XmlElement, side: str = "") -> tuple[str, Any]:
         """The name, and uproot's histogram. `side` is "High" or "Low" for a HistoSys."""

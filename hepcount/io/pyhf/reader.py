@@ -8,7 +8,9 @@ from __future__ import annotations
 import math
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, filterfalse
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,6 @@ import numpy as np
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import suggest
 from hepcount.errors import InputError, WarningText, warn
-from hepcount.histograms.binned import Binned
 from hepcount.io.conventions import (
     FileModel,
     choose_measurement,
@@ -31,11 +32,13 @@ from hepcount.model.channel import Channel
 from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, with_warnings
 from hepcount.model.modifiers import Modifier, Norm, Scale, Shape, with_parameter
+from hepcount.model.modifiers.mc_errors import StatError
 from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter, standard_normal
 from hepcount.model.process import MC_STATISTICS
 from hepcount.model.sample import Sample
 
-_MODIFIER_KEYS = {"name", "type", "data"}
+_SIDES = ("hi_data", "lo_data")
+_PULLS = ("normsys", "histosys")
 _WITHOUT_DATA = ("lumi", "normfactor", "shapefactor")
 #: A modifier's parameters in each channel: one for each bin, or a single one.
 _Parameters = dict[str, list[Parameter | None]]
@@ -47,6 +50,8 @@ class FileSample(NamedTuple):
     channel: str
     nominal: Array
     where: str
+    #: The data of each modifier, by its type and name.
+    modifiers: dict[tuple[str, str], Any]
 
 
 class ModifierUse(NamedTuple):
@@ -54,21 +59,12 @@ class ModifierUse(NamedTuple):
 
     name: str
     kind: str
-    content: Any
     sample: FileSample
-    #: Whether it is a histosys that changes nothing, as most in published files are.
-    is_idle: bool
 
     @property
     def data(self) -> Node:
-        return Node(self.content, f"{self.sample.where}, modifier {self.name!r}, data")
-
-
-class Modified(NamedTuple):
-    """A sample's yields, and its modifiers by kind and name."""
-
-    nominal: Array
-    uses: dict[tuple[str, str], ModifierUse]
+        content = self.sample.modifiers[self.kind, self.name]
+        return Node(content, f"{self.sample.where}, modifier {self.name!r}, data")
 
 
 def _by_name(node: Node, noun: str, *keys: str) -> dict[str, dict[str, Node]]:
@@ -80,7 +76,7 @@ def _by_name(node: Node, noun: str, *keys: str) -> dict[str, dict[str, Node]]:
     return found
 
 
-def _read_samples(channel: str, node: Node, data: dict[str, Node]) -> dict[str, Modified]:
+def _read_samples(channel: str, node: Node, data: dict[str, Node]) -> dict[str, FileSample]:
     if channel not in data:
         raise InputError(f"channel {channel!r} has no observation of its name; {suggest(channel, data)}")
     if not isinstance(data[channel].value, list) or not data[channel].value:
@@ -88,39 +84,43 @@ def _read_samples(channel: str, node: Node, data: dict[str, Node]) -> dict[str, 
     samples = {}
     for name, table in _by_name(node, "sample", "data", "modifiers").items():
         nominal, listed = table["data"].numbers(len(data[channel].value)), table["modifiers"]
-        sample = FileSample(channel, nominal, listed.where.removesuffix(", modifiers"))
-        uses: dict[tuple[str, str], ModifierUse] = {}
-        if not isinstance(listed.value, list) or not all(map(_is_plainly_right, listed.value)):
-            _check_modifiers(listed)
-        idle = {"hi_data": table["data"].value, "lo_data": table["data"].value}
-        for entry in listed.value:
-            kind, content = entry["type"], entry["data"]
-            use = ModifierUse(entry["name"], kind, content, sample, kind == "histosys" and content == idle)
-            if content is not None and kind in _WITHOUT_DATA:
-                use.data.expected(f"null, as a {kind} has no data")
-            if uses.setdefault((kind, use.name), use) is not use:
-                use.data.fail(f"the sample has this {kind} twice; give it once")
-        samples[name] = Modified(nominal, uses)
+        where = listed.where.removesuffix(", modifiers")
+        samples[name] = FileSample(channel, nominal, where, _modifier_data(listed))
     return samples
 
 
-def _is_plainly_right(entry: Any) -> bool:
-    """A quick test that needs no place for a message. What fails it gets the full check."""
-    return bool(
-        isinstance(entry, dict)
-        and entry.keys() == _MODIFIER_KEYS
-        and entry["type"] in MODIFIER_TYPES
-        and isinstance(entry["name"], str)
-        and entry["name"].isascii()
-        and entry["name"].strip()
-    )
-
-
-def _check_modifiers(listed: Node) -> None:
+def _modifier_data(listed: Node) -> dict[tuple[str, str], Any]:
+    """A list that is plainly right skips the checks that would say where it is wrong."""
+    with suppress(KeyError, TypeError):
+        found = {(entry["type"], entry["name"]): entry["data"] for entry in listed.value}
+        if isinstance(listed.value, list) and sum(map(len, listed.value)) == 3 * len(found):
+            return found
+    found = {}
     for entry in listed.entries("modifier"):
         table = entry.table(("name", "type", "data"))
-        table["name"].text()
-        table["type"].choice(MODIFIER_TYPES)
+        key = table["type"].choice(MODIFIER_TYPES), table["name"].text()
+        if key in found:
+            table["data"].fail(f"the sample has this {key[0]} twice; give it once")
+        found[key] = table["data"].value
+    return found
+
+
+def _uses(samples: Iterable[FileSample]) -> dict[str, list[ModifierUse]]:
+    """By name. Of each normsys and histosys only the first is listed, as the others add nothing to its parameter."""
+    uses: dict[str, list[ModifierUse]] = {}
+    pulls: set[tuple[str, str]] = set()
+    for sample in samples:
+        for kind, name in filterfalse(pulls.__contains__, sample.modifiers):
+            place = Node(None, f"{sample.where}, modifier {name!r}")
+            use = ModifierUse(
+                place.child(name, "name").text(), place.child(kind, "type").choice(MODIFIER_TYPES), sample
+            )
+            if kind in _WITHOUT_DATA and use.data.value is not None:
+                use.data.expected(f"null, as a {kind} has no data")
+            if kind in _PULLS:
+                pulls.add((kind, name))
+            uses.setdefault(name, []).append(use)
+    return uses
 
 
 def read_workspace(document: Any, measurement: str | None, hidden: Hidden, *, has_file_limits: bool) -> FileModel:
@@ -130,17 +130,13 @@ def read_workspace(document: Any, measurement: str | None, hidden: Hidden, *, ha
         name: _read_samples(name, entry["samples"], data)
         for name, entry in _by_name(top["channels"], "channel", "samples").items()
     }
-    uses: defaultdict[str, list[ModifierUse]] = defaultdict(list)
-    for samples in channels.values():
-        for sample in samples.values():
-            for use in sample.uses.values():
-                uses[use.name].append(use)
+    uses = _uses(sample for samples in channels.values() for sample in samples.values())
     poi, settings = _read_measurement(top["measurements"], measurement, uses)
     parameters = {name: _parameters(parameter_name(name, uses), uses[name], settings.get(name, {})) for name in uses}
     chosen = _parameters_of_interest(poi, uses, parameters)
     strength = None if chosen else poi.value
     stated = _stated_strength(settings.get(poi.value, {}) if chosen is None else {})
-    modifiers = _ModifierMaker(parameters, strength)
+    modifiers = _ModifierMaker(parameters, strength, settings)
     # Published files keep the observations of validation regions that their model leaves out.
     counts = {
         name: data[name].numbers()
@@ -227,12 +223,14 @@ def _parameters(name: str, uses: list[ModifierUse], settings: _Settings) -> _Par
     by_channel: defaultdict[str, list[ModifierUse]] = defaultdict(list)
     for use in uses:
         by_channel[use.sample.channel].append(use)
-        if use.kind != kind and {use.kind, kind} != {"normsys", "histosys"}:
+        if use.kind != kind and {use.kind, kind} != set(_PULLS):
             use.data.fail(f"this {use.kind} has the name of a {kind}; only normsys and histosys can share one")
         if kind == "shapesys" and use is not first:
             use.data.fail("a shapesys belongs to one sample, but another has one of this name; rename it")
     if kind == "lumi" and not {"auxdata", "sigmas"} <= settings.keys():
         first.data.fail(f"the measurement must give auxdata and sigmas for {first.name!r}")
+    if kind in _PULLS and not settings:
+        return {channel: [standard_normal(name)] for channel in by_channel}
     if kind not in _PER_BIN_ERRORS:
         # Channels share the parameters of a shapefactor by the numbers of their bins.
         size, group = (max(len(use.sample.nominal) for use in uses), name) if kind in PER_BIN else (1, "")
@@ -286,60 +284,80 @@ def _dropped_errors(uses: dict[str, list[ModifierUse]], settings: dict[str, _Set
 class _ModifierMaker:
     """Makes the modifiers of each sample, in the order of the model."""
 
-    def __init__(self, parameters: dict[str, _Parameters], strength: str | None) -> None:
+    def __init__(
+        self, parameters: dict[str, _Parameters], strength: str | None, settings: dict[str, _Settings]
+    ) -> None:
         self._parameters, self._strength = parameters, strength
-        self._seen: set[str] = set()
-        self._is_standard: dict[str, bool] = {}
+        #: The modifiers whose widths the measurement sets, whatever the samples' errors are.
+        self._has_set_widths = {name for name, given in settings.items() if given.keys() & {"sigmas", "factors"}}
+        #: The parameter of each normsys and histosys so far.
+        self._pulls: dict[str, Parameter] = {}
 
-    def is_signal(self, sample: Modified) -> bool:
-        return ("normfactor", self._strength) in sample.uses
+    def is_signal(self, sample: FileSample) -> bool:
+        return ("normfactor", self._strength) in sample.modifiers
 
-    def of(self, sample: Modified) -> list[Modifier]:
-        """An idle histosys is kept only where it is the first to bring its parameter."""
-        kept = [use for use in sample.uses.values() if not (use.is_idle and use.name in self._seen)]
-        self._seen.update(use.name for use in kept)
-        return [self._modifier(use) for use in kept if use.name != self._strength]
-
-    def _modifier(self, use: ModifierUse) -> Modifier:
-        parameters = self._parameters[use.name][use.sample.channel]
-        if use.kind not in ("normsys", "histosys") or (pull := parameters[0]) is None:
-            size = len(use.sample.nominal)
-            return Scale(parameters[:size] if use.kind in PER_BIN else parameters * size)
-        made = _norm(use, pull.name) if use.kind == "normsys" else _shape(use, pull.name)
-        if use.name not in self._is_standard:
-            self._is_standard[use.name] = pull == standard_normal(pull.name)
-        return made if self._is_standard[use.name] else with_parameter(made, pull)
-
-
-def _norm(use: ModifierUse, name: str) -> Norm:
-    """Here and in `_shape`, data that are plainly right skip the checks that would say where they are wrong."""
-    match use.content:
-        case {"hi": float(up), "lo": float(down)} if len(use.content) == 2 and 0 < up < np.inf and 0 < down < np.inf:
-            return Norm(name, up=up, down=down)
-    data = use.data.table(("hi", "lo"))
-    up, down = data["hi"].number(), data["lo"].number()
-    with located(use.data.where):
-        return Norm(name, up=up, down=down)
-
-
-def _shape(use: ModifierUse, name: str) -> Shape:
-    size = len(use.sample.nominal)
-    match use.content:
-        case {"hi_data": list(high), "lo_data": list(low)} if len(use.content) == 2 and len(high) == len(low) == size:
-            if set(map(type, both := high + low)) == {float} and math.isfinite(sum(both)):
-                return Shape(name, up=Binned(frozen(high)), down=Binned(frozen(low)))
-    data = use.data.table(("hi_data", "lo_data"))
-    up, down = (frozen(data[side].numbers(size)) for side in ("hi_data", "lo_data"))
-    return Shape(name, up=Binned(up), down=Binned(down))
-
-
-def _channel(name: str, observed: Any, samples: dict[str, Modified], modifiers: _ModifierMaker) -> Channel:
-    signal, background = (
-        {
-            process_name(process, samples): Sample(sample.nominal, *modifiers.of(sample))
-            for process, sample in samples.items()
-            if modifiers.is_signal(sample) == is_signal
+    def of(self, sample: FileSample) -> tuple[Modifier, ...]:
+        """Most histosys of published files change nothing. One is kept only if it is the first to bring its name."""
+        made: list[Modifier] = []
+        nominal, pulls = sample.nominal.tolist(), self._pulls
+        idle = {"hi_data": nominal, "lo_data": nominal}
+        varied = {
+            name: content
+            for (kind, name), content in sample.modifiers.items()
+            if kind == "histosys" and (content != idle or name not in pulls)
         }
-        for is_signal in (True, False)
+        templates = iter(_templates(varied, sample))
+        for (kind, name), content in sample.modifiers.items():
+            if kind == "histosys":
+                if name in varied:
+                    made.append(Shape._of(pulls.get(name) or self._pull(name), next(templates), next(templates)))
+            elif kind == "normsys":
+                made.append(_norm(pulls.get(name) or self._pull(name), content, name, sample))
+            elif kind in _PER_BIN_ERRORS and name not in self._has_set_widths:
+                made.append(StatError(self._parameters[name][sample.channel], content))
+            elif name != self._strength:
+                parameters, size = self._parameters[name][sample.channel], len(nominal)
+                made.append(Scale(parameters[:size] if kind in PER_BIN else parameters * size))
+        return tuple(made)
+
+    def _pull(self, name: str) -> Parameter:
+        (pull,) = next(iter(self._parameters[name].values()))
+        assert pull is not None
+        self._pulls[name] = pull
+        return pull
+
+
+def _norm(pull: Parameter, content: Any, name: str, sample: FileSample) -> Norm:
+    """Here and in `_templates`, data that are plainly right skip the checks that would say where they are wrong."""
+    if type(content) is dict and len(content) == 2:
+        up, down = content.get("hi"), content.get("lo")
+        if type(up) is float and type(down) is float and 0 < up < math.inf and 0 < down < math.inf:
+            return Norm._of(pull, up, down)
+    node = ModifierUse(name, "normsys", sample).data
+    data = node.table(("hi", "lo"))
+    up, down = data["hi"].number(), data["lo"].number()
+    with located(node.where):
+        return with_parameter(Norm(pull.name, up=up, down=down), pull)
+
+
+def _templates(contents: dict[str, Any], sample: FileSample) -> Array:
+    """The rows up and down of each of a sample's histosys in turn."""
+    size = len(sample.nominal)
+    with suppress(KeyError, TypeError, ValueError, OverflowError):
+        rows = [content[side] for content in contents.values() for side in _SIDES]
+        is_plain = sum(map(len, contents.values())) == len(rows) and {*map(type, chain(*rows))} <= {float, int}
+        if is_plain and (values := frozen(rows)).shape[1:] == (size,) and np.isfinite(values).all():
+            return values
+    tables = [ModifierUse(name, "histosys", sample).data.table(_SIDES) for name in contents]
+    return frozen([table[side].numbers(size) for table in tables for side in _SIDES])
+
+
+def _channel(name: str, observed: Any, samples: dict[str, FileSample], modifiers: _ModifierMaker) -> Channel:
+    """The modifiers are checked and on the channel's bins already, so they join its processes as they are."""
+    named = {process_name(process, samples): sample for process, sample in samples.items()}
+    signal, background = (
+        {process: Sample(sample.nominal) for process, sample in named.items() if modifiers.is_signal(sample) == role}
+        for role in (True, False)
     )
-    return Channel(name, observed, signal=signal, background=background)
+    bare = Channel(name, observed, signal=signal, background=background)
+    return bare._with_modifiers({process: modifiers.of(named[process]) for process in (*signal, *background)})

@@ -194,3 +194,11 @@ def test_damage_gives_nothing_but_an_input_error_with_the_file_and_line(tmp_path
             messages.append(str(error))
     assert trials / 2 < len(messages) < trials
     assert [text for text in messages if not re.search(r"\.xml[:,] line \d+", text)] == []
+
+
+def test_rebinning_equals_the_model_of_merged_histograms(load):
+    channel = CHANNEL.replace("<StatError ", '<ShapeSys Name="s" HistoName="errors"/><StatError ').replace("0.05", "0")
+    merged = {"data": [67], "signal": [6], "top": ([54], [5]), "top_up": [58], "top_down": [51.5]}
+    by_hand = load(TOP, channel, merged | {"errors": [np.hypot(5, 1.2) / 54]})
+    rebinned = hc.Fitter(load(TOP, channel).model.rebin("SR", edges=[0, 2]))
+    assert rebinned.cls(3.0).observed == pytest.approx(by_hand.cls(3.0).observed, rel=1e-5)
