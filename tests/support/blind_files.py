@@ -81,5 +81,19 @@ def categories(folder, counts):
     return '[[channel]]\nfrom_categories = "h.root:h"\n'
 
 
+def histfactory(folder, counts):
+    templates(folder, counts)
+    signal = '<Sample Name="s" HistoName="s"><NormFactor Name="xsec" Val="1" Low="-5" High="5"/></Sample>'
+    for name, extra in (("SR", signal), ("CR", "")):
+        (folder / f"{name}.xml").write_text(
+            f'<Channel Name="{name}" InputFile="h.root" HistoPath="{name}"><Data HistoName="data_obs"/>{extra}'
+            '<Sample Name="b" HistoName="b"><StatError Activate="True"/></Sample></Channel>'
+        )
+    return (
+        '<Combination><Input>SR.xml</Input><Input>CR.xml</Input><Measurement Name="m"><POI>xsec</POI></Measurement>'
+        "</Combination>"
+    )
+
+
 #: Each writes what its model needs into a folder, and returns the text of the model's file.
-WRITERS = (card, counting_card, workspace, table, analysis, split_analysis, categories)
+WRITERS = (card, counting_card, workspace, table, analysis, split_analysis, categories, histfactory)
