@@ -393,7 +393,7 @@ class Profile(Drawable, Printable):
 
     def _quantity(self, parameter: str | Formula | None) -> int | Expression:
         if isinstance(parameter, Formula):
-            return parse(parameter.name, self._likelihood.parameters.names)
+            return self._likelihood.terms.with_factors(parse(parameter.name, self._likelihood.parameters.names))
         return self._row(parameter)
 
     def _matching(self, patterns: Sequence[str]) -> list[int]:

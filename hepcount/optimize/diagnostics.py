@@ -13,6 +13,7 @@ from hepcount.errors import Advice, WarningText
 from hepcount.likelihood.constraints import poisson_terms
 from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.likelihood.validity import validity_warnings
+from hepcount.model.terms.remarks import shared_error_warnings
 from hepcount.optimize.minimum import Minimum
 
 #: In standard deviations. Variations are given at one, so this far out they say nothing.
@@ -29,7 +30,10 @@ _NEARLY_EMPTIED = 0.2
 
 def best_fit_warnings(likelihood: Likelihood, best: Minimum) -> tuple[WarningText, ...]:
     """For the best fit to the observed data."""
-    return (*_poor_fit_warnings(likelihood, best), *pull_warnings(likelihood, best))
+    found = (*_poor_fit_warnings(likelihood, best), *pull_warnings(likelihood, best))
+    if not len(likelihood.terms.shared_errors.cell):
+        return found
+    return (*found, *shared_error_warnings(likelihood.terms, likelihood.predicted.expand(best.x).cells[:, 0]))
 
 
 def conditional_fit_warnings(likelihood: Likelihood, found: Minimum, held: Collection[int]) -> tuple[WarningText, ...]:
