@@ -12,6 +12,7 @@ from hepcount.frequentist.intervals.records import ProfileContours, ProfileInter
 from hepcount.frequentist.profile import Profile
 from hepcount.frequentist.reach import Reach
 from hepcount.frequentist.significance import Significance
+from hepcount.model.changes import ModelChanges
 from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity
 from hepcount.studies.comparisons.coverage import Coverage
 from hepcount.studies.comparisons.expected_limit import ExpectedLimit
@@ -52,6 +53,7 @@ __all__ = [
     "Impacts",
     "JointDensity",
     "LimitScan",
+    "ModelChanges",
     "ModelComparison",
     "PredictiveCounts",
     "Prior",

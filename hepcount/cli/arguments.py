@@ -226,6 +226,28 @@ def _add_model(parser: Parser) -> None:
     add("--strength", type=values.assignment, metavar="PROCESS=NAME", help=text, **_SEVERAL)
     add("--floor", choices=FLOORS, help="what a variation cannot take below zero (default: as the file says)")
 
+    add = parser.add_argument_group("edits, applied in this order").add_argument
+    text = "drop parameters, everywhere or within some channels or processes"
+    add("--drop", type=values.qualified, metavar="NAME[=WITHIN]", help=text, **_SEVERAL)
+    text = "merge bins at these edges, as in SR=0,100,300; or name the channels for the next two (default: all)"
+    add("--rebin", type=values.binning, metavar="CHANNEL[=EDGES]", help=text, **_SEVERAL)
+    add("--min-background", type=values.positive, metavar="EVENTS", help="merge bins until each has this much")
+    add(
+        "--max-mc-error", type=values.positive, metavar="ERROR", help="merge bins until their relative MC error is less"
+    )
+    add("--smooth", nargs="*", action="extend", metavar="NAME", help="take the noise out of Shapes (default: all)")
+    text = "drop effects below this relative size (default: %(const)s)"
+    add("--prune", type=values.positive, nargs="?", const=0.005, metavar="SIZE", help=text)
+    text = "split parameters by channel (the default), process or shape"
+    add("--decorrelate", type=values.qualified, metavar="NAME[=BY]", help=text, **_SEVERAL)
+    add("--regularise", type=values.number, metavar="TAU", help="penalise the curvature of unfolded strengths")
+    add(
+        "--hold-out",
+        metavar="CHANNEL",
+        help="show these counts beside their prediction, and never fit them",
+        **_SEVERAL,
+    )
+
 
 def _add_injection(parser: Parser) -> None:
     text = "use Asimov data with these true values"

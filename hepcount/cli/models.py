@@ -61,6 +61,7 @@ def edited(args: Namespace, model: Model) -> Model:
         model = model.replace(strengths={pattern: _strength(name) for pattern, name in strengths.items()}, poi=None)
     if args.floor:
         model = model.replace(floor=args.floor)
+    model = _refined(args, model)
     if args.poi:
         model = model.replace(poi=args.poi)
     for pattern, limits in by_name(args.range, "--range").items():
@@ -68,6 +69,29 @@ def edited(args: Namespace, model: Model) -> Model:
     if fixed := by_name(args.fix, "--fix"):
         model = model.fix(*(pattern if value is None else {pattern: value} for pattern, value in fixed.items()))
     return model
+
+
+def _refined(args: Namespace, model: Model) -> Model:
+    """The edits that lead from raw templates to a model to fit, in the order of the manual."""
+    for pattern, within in args.drop or ():
+        model = model.drop(parameters=pattern, within=within)
+    rules = {"min_background": args.min_background, "max_mc_error": args.max_mc_error}
+    by_rule = [pattern for pattern, edges in args.rebin or () if edges is None]
+    for pattern, edges in args.rebin or ():
+        model = model if edges is None else model.rebin(pattern, edges=edges)
+    if any(value is not None for value in rules.values()):
+        model = model.rebin(*by_rule, **rules)
+    elif by_rule:
+        raise InputError("--rebin needs edges, as in SR=0,100,300, or else --min-background or --max-mc-error")
+    if args.smooth is not None:
+        model = model.smooth(*args.smooth)
+    if args.prune is not None:
+        model = model.prune(args.prune, args.prune)
+    for pattern, by in args.decorrelate or ():
+        model = model.decorrelate(pattern, by=by or "channel")
+    if args.regularise is not None:
+        model = model.regularise(args.regularise)
+    return model.hold_out(*args.hold_out) if args.hold_out else model
 
 
 def by_name(pairs: Iterable[tuple[str, Value]] | None, option: str) -> dict[str, Value]:

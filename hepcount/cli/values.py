@@ -62,6 +62,17 @@ def fixed(text: str) -> tuple[str, float | None]:
     return (name, number(value)) if equals else (text, None)
 
 
+def qualified(text: str) -> tuple[str, str | None]:
+    """NAME or NAME=TEXT."""
+    return assignment(text) if "=" in text else (text, None)
+
+
+def binning(text: str) -> tuple[str, list[float] | None]:
+    """CHANNEL or CHANNEL=EDGE,EDGE,..."""
+    name, edges = qualified(text)
+    return name, None if edges is None else [number(edge) for edge in edges.split(",")]
+
+
 def injected(text: str) -> tuple[str, float]:
     """VALUE or NAME=VALUE."""
     name, _, value = text.rpartition("=")

@@ -153,6 +153,10 @@ def _bayesian(scope: Scope) -> bool:
     return scope.settings.wants(BAYESIAN)
 
 
+def _is_edited(scope: Scope) -> bool:
+    return bool(scope.model.changes)
+
+
 def _has_poi(scope: Scope) -> bool:
     return bool(scope.model.poi)
 
@@ -310,6 +314,7 @@ _IMPACTS: tuple[str, Condition] = ("Impacts", lambda scope: _has_poi(scope) and 
 #: In the order in which a command prints them: whatever needs no sampler comes first.
 STUDIES = (
     Study("model", lambda a: a.fitter, {"inspect": _always}, section=("Model", _always)),
+    Study("changes", lambda a: a.fitter.model.changes, {"inspect": _is_edited}, section=("Model", _is_edited)),
     Study(
         "templates",
         lambda a: a.fitter.templates(),

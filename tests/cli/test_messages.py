@@ -35,7 +35,7 @@ def test_the_manual_has_every_command_and_option():
     text = MANUAL.read_text()
     flags = {flag for parser in commands().values() for flag in re.findall(r"--[a-z-]+", parser.format_help())}
     assert set(re.findall(r"--[a-z][a-z-]+", text)) - {"--version"} == flags - {"--output"}
-    assert all(f"`hepcount {name} " in text for name in commands())
+    assert all(re.search(rf"`hepcount {name}\b", text) for name in commands())
 
 
 def test_each_warning_comes_once_and_names_flags(run):

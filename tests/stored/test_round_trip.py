@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
 #: These only pass fields on to the records below them.
 BASES = {"Storable", "Printable", "Record", "ToyRecord", "Band"}
 #: These print as tables, but describe an input and are no results.
-INPUTS = {"Dirichlet", "Fitter", "Gamma", "GammaDirichlet", "GammaMixture", "Model", "Channel"}
+INPUTS = {"Beta", "Dirichlet", "Fitter", "Gamma", "GammaDirichlet", "GammaMixture", "Model", "ModelChanges", "Channel"}
 
 
 def test_no_kind_of_record_is_forgotten():

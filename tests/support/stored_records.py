@@ -35,6 +35,17 @@ def sampled():
     return two_strengths().fit("flat", precision=0.03)
 
 
+def unfolding():
+    response = hc.Response([[60, 20, 0], [20, 60, 10], [0, 10, 50]], [100, 100, 80])
+    return hc.Fitter(
+        hc.Channel("SR", [100, 90, 66], signal=response, background=hc.Sample([5, 5, 5], hc.Norm("b", 1.1)))
+    )
+
+
+def backgrounds():
+    return {str(mean): hc.Channel("sr", 14, signal=5, background=hc.Gamma(mean=mean, std=2)) for mean in (8, 12)}
+
+
 _MAKERS = {
     "Result": lambda: one_bin().fit(),
     "Result of two strengths": sampled,
@@ -67,6 +78,16 @@ _MAKERS = {
     "Diagnostics": lambda: sampled().diagnostics(),
     "VarianceBudget": lambda: hc.Gamma.from_sources([3, 4], [1, 0.5]).variance_budget(),
     "MomentReport": lambda: hc.Dirichlet.from_moments([0.3, 0.7], stds=[0.1, 0.1]).moment_report(),
+    "ProfileContours": lambda: two_strengths().profile().contours("x", "b", size=12),
+    "Reach": lambda: one_bin().reach(3),
+    "Evidence": lambda: one_bin().evidence(hc.Gamma(mean=1, std=1)),
+    "Explanation": lambda: one_bin().fit().explain(),
+    "PredictiveCounts": lambda: one_bin().fit().predictive(50, seed=1),
+    "ModelComparison": lambda: hc.compare_models(backgrounds()),
+    "SignificanceScan": lambda: hc.significance_scan({100: one_bin(), 200: one_bin(2)}, toys=50),
+    "Exclusion": lambda: hc.limit_scan({100: one_bin(20), 200: one_bin(2)}).excluded(),
+    "Spectrum": lambda: unfolding().spectrum(),
+    "TauScan": lambda: unfolding().scan_tau([0.1, 1, 10]),
     "Templates": lambda: two_strengths().templates(),
 }
 records = {name: cache(make) for name, make in _MAKERS.items()}
