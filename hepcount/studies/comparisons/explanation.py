@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from hepcount._util.arrays import Array, random_stream
 from hepcount._util.checks import check_cl
@@ -176,7 +176,9 @@ def _profiled_limit(hypotheses: Hypotheses, cl: float) -> _ProfiledLimit:
     nodes = np.linspace(ends[0], ends[1], _NODES if poi.is_linear else 8 * _NODES)
     logs, path = conditional(nodes)
     fine = np.linspace(ends[0], ends[1], 4001)
-    below = np.maximum.accumulate(CubicSpline(nodes, np.exp(logs - logs.max())).antiderivative()(fine))
+    below = np.maximum.accumulate(
+        scipy.interpolate.CubicSpline(nodes, np.exp(logs - logs.max())).antiderivative()(fine)
+    )
     return _ProfiledLimit(centre + scale * math.sinh(np.interp(cl * below[-1], below, fine)), path)
 
 

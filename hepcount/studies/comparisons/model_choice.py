@@ -11,10 +11,9 @@ from operator import add
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.special import chdtrc, chdtri, fdtrc, ndtri, softmax
 
-from hepcount._numerics.monotone import distinct_points
+from hepcount._numerics.monotone import distinct_points, monotone_cubic
 from hepcount._util.arrays import Array, frozen, random_stream
 from hepcount._util.checks import ONE_SIGMA, check_choice, check_cl
 from hepcount._util.options import ToyOptions
@@ -115,7 +114,7 @@ class Envelope:
         if threshold > 25.01:
             raise InputError("the envelope is tabulated to five standard deviations; choose a lower cl")
         x = np.interp(np.arange(200 * len(self.values) - 199) / 200, np.arange(len(self.values)), self.values)
-        lowest = np.min([PchipInterpolator(self.values, curve)(x) for curve in self.curves.values()], axis=0)
+        lowest = np.min([monotone_cubic(self.values, curve, x) for curve in self.curves.values()], axis=0)
         inside = np.flatnonzero(lowest <= max(threshold, lowest.min()))
         is_open = inside[0] == 0, inside[-1] == len(x) - 1
         lower, upper = np.where(is_open, self.limits, x[inside[[0, -1]]]).tolist()
