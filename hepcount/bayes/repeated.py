@@ -30,6 +30,8 @@ from hepcount.likelihood.variants import prior_shapes, with_measurements
 
 #: A sampled toy's own error only blurs an ensemble, so it can be coarse.
 TOY_PRECISION = 0.02
+#: On the shared grid, the shortest interval is interpolated between those with these shares of 1 - cl below them.
+_TAIL_SHARES = np.sin(np.linspace(0.03, np.pi / 2 - 0.03, 21)) ** 2
 #: The Chebyshev rule on each panel of the shared grid.
 _RULE = Rule(20)
 _MOST_PANELS = 40
@@ -64,28 +66,49 @@ def priors_for_toys(model: BayesianModel, priors: Sequence[PriorLike], executor:
 
 
 def posterior_quantiles(
-    model: BayesianModel, data: Data, priors: Sequence[PriorLike], levels: Array, seed: tuple[int, ...], poi: int = 0
+    model: BayesianModel,
+    data: Data,
+    priors: Sequence[PriorLike],
+    levels: Array,
+    seed: tuple[int, ...],
+    poi: int = 0,
+    kind: str = "central",
 ) -> Quantiles:
-    """Of the parameter of interest at the place `poi`, for data sets from one truth, under `priors_for_toys`."""
+    """Of the parameter of interest at the place `poi`, for data sets from one truth, under `priors_for_toys`.
+
+    For the `kind` "shortest", the shortest interval takes the place of the central one between the first two `levels`.
+    """
     found = Quantiles(np.full((len(priors), len(levels), data.size), np.nan), [{} for _ in priors])
     if names := {row: prior for row, prior in enumerate(priors) if isinstance(prior, str) and is_batched(model, prior)}:
         assert isinstance(model.structure, Conjugate)
         bins = model.structure.bins
-        found.values[list(names)] = _shared_grid_quantiles(model.pois[0], bins, data, list(names.values()), levels)
-    elif model.why_sampled and (made := {row: one for row, one in enumerate(priors) if isinstance(one, Prior)}):
+        wanted = levels
+        if kind == "shortest":
+            below = 2 * levels[0] * _TAIL_SHARES
+            wanted = np.concatenate([below, below + levels[1] - levels[0], levels[2:]])
+        for row, quantiles in zip(
+            names, _shared_grid_quantiles(model.pois[0], bins, data, list(names.values()), wanted), strict=True
+        ):
+            found.values[row] = _shortest_ends(quantiles) if kind == "shortest" else quantiles
+    # A batch of chains has too few draws to tell whether a shortest interval starts at the boundary.
+    elif (
+        model.why_sampled
+        and kind == "central"
+        and (made := {row: one for row, one in enumerate(priors) if isinstance(one, Prior)})
+    ):
         toys = SampledToys(model.pois, data, random_stream(*seed, data.size))
         found.values[list(made)] = toys.quantiles(list(made.values()), poi, levels)
     for column in np.flatnonzero(np.isnan(found.values).any(axis=(0, 1))).tolist():
         one = BayesianModel.of(with_measurements(model.likelihood, data.counts[:, column], data.auxiliary[:, column]))
         for row in np.flatnonzero(np.isnan(found.values[:, 0, column])).tolist():
-            found.values[row, :, column], warnings = _alone(one, priors[row], poi, levels, (*seed, column, row))
+            found.values[row, :, column], warnings = _alone(one, priors[row], poi, levels, kind, (*seed, column, row))
             if warnings:
                 found.warnings[row][column] = warnings
     return found
 
 
 def _alone(
-    toy: BayesianModel, prior: PriorLike, poi: int, levels: Array, seed: tuple[int, ...]
+    toy: BayesianModel, prior: PriorLike, poi: int, levels: Array, kind: str, seed: tuple[int, ...]
 ) -> tuple[Array | float, tuple[str, ...]]:
     try:
         if isinstance(prior, Prior):
@@ -95,7 +118,12 @@ def _alone(
         return math.nan, (WarningText("failed-toys", str(error)),)
     if not math.isfinite(inference.posteriors[poi].median()):
         return math.inf, ()
-    return inference.posteriors[poi].ppf(levels) if inference.is_sound else math.nan, inference.warnings
+    if not inference.is_sound:
+        return math.nan, inference.warnings
+    quantiles = np.array(inference.posteriors[poi].ppf(levels))
+    if kind == "shortest":
+        quantiles[:2] = tuple(inference.posteriors[poi]._interval(levels[1] - levels[0], kind))
+    return quantiles, inference.warnings
 
 
 def _shared_grid_quantiles(
@@ -192,3 +220,17 @@ def _invert(values: Array, levels: Array, *, starts_at_zero: bool) -> tuple[Arra
     for halving in range(1, 31):
         low += 0.5**halving * (evaluate(integrals, own, low + 0.5**halving) < target)
     return panel, low, error < _TOLERANCE * min(1.0, 100 * min(levels.min(), 1 - levels.max()))
+
+
+def _shortest_ends(quantiles: Array) -> Array:
+    """Lower ends, upper ends and limits (3, N), from the ends of the intervals at `_TAIL_SHARES`, and the limits."""
+    ends, is_known = quantiles[[0, -2, -1]], np.isfinite(quantiles).all(axis=0)
+    count, columns = len(_TAIL_SHARES), np.arange(is_known.sum())
+    candidates = quantiles[:-1, is_known].reshape(2, count, -1)
+    fine = scipy.interpolate.CubicSpline(np.arange(count), candidates, axis=1)(np.linspace(0, count - 1, 40 * count))
+    best = np.argmin(fine[1] - fine[0], axis=0)
+    lower, upper = fine[:, best, columns]
+    # The lowest candidate stands for the interval that starts at zero, and is moved there.
+    gap = np.where((best == 0) & (lower < 0.01 * upper), lower, 0.0)
+    ends[:2, is_known] = lower - gap, upper - gap
+    return np.asarray(ends)

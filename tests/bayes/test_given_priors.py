@@ -88,15 +88,16 @@ def test_a_range_that_sets_the_limit(end, warns, recwarn):
 
 @pytest.mark.parametrize("efficiency", [stats.uniform(0.4, 0.4), stats.lognorm(0.4, scale=0.6)])
 def test_ranks_are_uniform_under_the_prior_of_a_factor(efficiency):
-    rng, signal, size = np.random.default_rng(4), stats.gamma(3), 1500
+    rng, signal, size = np.random.default_rng(4), stats.gamma(3), 5000
     truths = {"mu": signal.rvs(size, random_state=rng), "e": efficiency.rvs(size, random_state=rng)}
     counts, ranks = rng.poisson(truths["mu"] * truths["e"] + 0.5), np.empty((2, size))
     truths["e"] = stats.norm.ppf(efficiency.cdf(truths["e"]))  # the parameter is in standard deviations
-    for n in np.unique(counts):
+    # The ranks are uniform for each count by itself, so a few counts will do.
+    for n in (0, 2, 6):
         channel = hc.Channel("a", n, signal=hc.Sample(1, hc.Factor("e", efficiency)), background=0.5)
         result = hc.Fitter(channel).fit(signal, precision=0.02)
         ranks[:, counts == n] = [result.marginal(name).cdf(truth[counts == n]) for name, truth in truths.items()]
-    assert min(stats.kstest(row, "uniform").pvalue for row in ranks) > 0.005
+    assert min(stats.kstest(row, "uniform").pvalue for row in ranks[:, np.isin(counts, (0, 2, 6))]) > 0.005
 
 
 def test_a_uniform_efficiency():

@@ -10,7 +10,6 @@ from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
@@ -52,8 +51,6 @@ from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 COVERED_METHODS = ("profile", "cls", "feldman_cousins")
 #: What is averaged over the repetitions, in the order of a tally's sums. The first two are shares.
 QUANTITIES = ("interval", "limit", "mean_length", "mean_limit")
-#: The shortest interval is interpolated between those that leave these shares of the rest below them.
-_TAIL_SHARES = np.sin(np.linspace(0.03, np.pi / 2 - 0.03, 21)) ** 2
 #: With whole counts an end can equal the truth, and rounding must not decide whether it covers. In rough widths.
 _SLACK = 1e-6
 #: In standard deviations. A level of exactly one half would leave nothing to search for.
@@ -356,32 +353,15 @@ def tally_batch(batch: Outcomes | ToyBatch, mu: float, analyses: Analyses) -> li
     weights, is_exact = np.ones(data.size) if probability is None else probability, probability is not None
     tallies = []
     if analyses.priors:
-        below = (1 - levels.cl) * (_TAIL_SHARES if analyses.kind == "shortest" else np.array([0.5]))
-        tails = np.concatenate([below, below + levels.cl, [levels.limit_cl]])
+        tails = np.array([(1 - levels.cl) / 2, (1 + levels.cl) / 2, levels.limit_cl])
         model = BayesianModel.of(poi.likelihood)
-        found = posterior_quantiles(model, data, analyses.priors, tails, batch.seed, analyses.place)
-        for quantiles, warnings in zip(*found, strict=True):
-            ends = _shortest_ends(quantiles, poi) if analyses.kind == "shortest" else quantiles
+        found = posterior_quantiles(model, data, analyses.priors, tails, batch.seed, analyses.place, analyses.kind)
+        for ends, warnings in zip(*found, strict=True):
             tally = _tally(_judge(ends, mu, poi), np.asarray(np.isinf(ends).any(axis=0)), weights, is_exact=is_exact)
             tallies.append(replace(tally, warned=ToyWarnings.of(warnings, weights)))
     for scores in _frequentist_scores(data, mu, analyses):
         tallies.append(_tally(scores, np.zeros(data.size, dtype=bool), weights, is_exact=is_exact))
     return tallies
-
-
-def _shortest_ends(quantiles: Array, poi: ParameterOfInterest) -> Array:
-    """Lower ends, upper ends and limits (3, N), from the ends of the intervals at `_TAIL_SHARES`, and the limits."""
-    ends, is_known = quantiles[[0, -2, -1]], np.isfinite(quantiles).all(axis=0)
-    count, columns = len(_TAIL_SHARES), np.arange(is_known.sum())
-    candidates = quantiles[:-1, is_known].reshape(2, count, -1)
-    fine = scipy.interpolate.CubicSpline(np.arange(count), candidates, axis=1)(np.linspace(0, count - 1, 40 * count))
-    best = np.argmin(fine[1] - fine[0], axis=0)
-    lower, upper = fine[:, best, columns]
-    # The outermost candidates stand for intervals that touch a limit, and are moved onto it.
-    gaps = np.where(best == 0, poi.lower - lower, np.where(best == fine.shape[1] - 1, poi.upper - upper, 0.0))
-    gaps[np.abs(gaps) > 0.01 * (upper - lower)] = 0.0
-    ends[:2, is_known] = np.where(gaps < 0, poi.lower, lower + gaps), np.where(gaps > 0, poi.upper, upper + gaps)
-    return np.asarray(ends)
 
 
 def _judge(ends: Array, mu: float, poi: ParameterOfInterest) -> Array:

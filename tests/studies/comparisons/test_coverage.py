@@ -121,6 +121,13 @@ def test_bad_options(mu, options, message):
         three_bins().coverage(mu, **options)
 
 
+def test_sampled_shortest_intervals_reach_the_boundary():
+    options = {"priors": "flat", "methods": (), "kind": "shortest"}
+    sampled = one_channel(3, hc.Sample(3, hc.Norm("n", 1.01))).coverage([0], toys=15, **options)["flat"]
+    exact = one_channel(3, 3).coverage([0], **options)["flat"]
+    assert sampled.interval == pytest.approx(exact.interval, abs=0.2)
+
+
 def test_shortest_intervals_against_one_fit_for_each_count():
     mu, n = np.array([0.0, 0.7, 6.0]), np.arange(40)
     study = one_channel(3, 3).coverage(mu, priors=["reference", "jeffreys"], methods=(), kind="shortest")
