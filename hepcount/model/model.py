@@ -339,6 +339,8 @@ class Model(Immutable):
             A relative change of the process's sum is dropped if it is below this at both +1 and -1 sigma.
         shape
             A change of the normalised template is dropped if it is below this in every bin, on both sides.
+            With millions of events even that can matter, so it stays if its chi-squared against the channel's
+            nominal yields passes 1.
 
         Returns
         -------

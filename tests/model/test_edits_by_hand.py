@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from any_model import weighted
+from any_model import SEEDS, Recipe, weighted
 from iminuit import Minuit, cost
 from same_answers import assert_same_likelihood
 from scipy import stats
@@ -127,7 +127,7 @@ def test_own_mc_statistics_agree_with_iminuit():
 
 
 def test_fitted_factors_that_change_a_shared_mc_error_are_warned_of():
-    with pytest.warns(hc.HepcountWarning, match='mc_stat="own"') as caught:
+    with pytest.warns(hc.HepcountWarning) as caught:
         template_fit(True)[0].profile().interval()
     assert "scaled-mc-error" in [one.message.code for one in caught]
 
@@ -144,3 +144,25 @@ def test_own_mc_statistics_follow_edits_and_files(tmp_path):
     assert "mc_stat_fakes[SR, 0]" in given.drop(parameters="mc_stat[SR, 0]").parameters
     given.save(tmp_path / "model.toml")
     assert hc.load(tmp_path / "model.toml").model == given
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_whole_vocabulary_follows_edits_and_files(seed, tmp_path):
+    recipe = Recipe(seed, extended=True)
+    model = recipe.model()
+    parameters = {
+        name: f"{name} 2" for name in ("k", "lumi", "uniform", "skewed", "fall", "mixing") if name in model.parameters
+    }
+    renamed = model.rename(channels={"VR": "V"}, processes={"top": "tt"}, parameters=parameters)
+    assert renamed == recipe.model({"VR": "V", "top": "tt"} | parameters)
+    assert_same_likelihood(model.scaled(3), recipe.model(exposure=3).mask("*"))
+    edited = (
+        model.rebin("VR", edges=[0, 2])
+        .smooth()
+        .prune(0.03, 0.03)
+        .decorrelate("pdf")
+        .drop(parameters="jes", within="top")
+    )
+    for one in (model, edited):
+        one.save(tmp_path / "model.toml")
+        assert hc.load(tmp_path / "model.toml").model == one

@@ -114,6 +114,8 @@ def test_pruning_keeps_what_one_sigma_does_not_measure():
     small = hc.Norm("jes", 1.004)
     for model in (two_bins(small).fix({"jes": 3}), two_bins(small, poi="jes"), two_bins(small, hc.Formula("2**jes"))):
         assert model.prune() == model
+    visible = hc.Sample([6e6, 4e6], shape([6.01e6, 3.99e6], [6e6, 4e6]))
+    assert not hc.Model(hc.Channel("SR", None, background=visible)).prune().changes
     new_bin = hc.Sample([100, 0], shape([100, 0.01], [100, 0]))
     assert "jes" in hc.Model(hc.Channel("SR", None, background=new_bin)).prune().parameters
 

@@ -2,12 +2,15 @@
 
 `any_model(seed)` is the model. `Recipe(seed)` is the same as plain numbers, which a test can change and then build:
 that is "the model built by hand" that an edit must equal. Each model is small, gives no warning and can be fitted.
+With `extended=True` a seed also gets some of: factors of any distribution, bin centres, a curve, a morph, MC statistics
+of a sample's own, constraints on formulas and a held-out channel.
 """
 
 from dataclasses import dataclass, field
 
 import boost_histogram as bh
 import numpy as np
+from scipy import stats
 
 import hepcount as hc
 
@@ -23,6 +26,9 @@ FACTORS = {
     "efficiency": lambda name: hc.Factor(name("efficiency"), hc.Beta.from_counts(17, 20)),
     "purity": lambda name: hc.Factor(name("purity"), hc.Beta(12, 3)),
     "scale": lambda name: hc.Factor(name("scale"), mean=1, std=0.08),
+    "uniform": lambda name: hc.Factor(name("uniform"), stats.uniform(0.8, 0.4)),
+    "skewed": lambda name: hc.Formula(f"sqrt(`{name('skewed')}`)", hc.Factor(name("skewed"), stats.lognorm(0.2))),
+    "tilt": lambda name: hc.Formula(f"exp(`{name('tilt')}` * x)", hc.Factor(name("tilt"), mean=0, std=0.05)),
     "formula": lambda name: hc.Formula(
         f"sqrt(`{name('k')}`) * exp(`{name('slope')}` / 4)", hc.Factor(name("slope"), mean=0, std=0.5)
     ),
@@ -46,7 +52,7 @@ def weighted(values, variances):
 
 @dataclass
 class Process:
-    #: "known", "simulated", "gamma", "sideband" or "mixture".
+    #: "known", "simulated", "own", "gamma", "sideband", "mixture", "curve" or "morph".
     kind: str
     nominal: np.ndarray
     std: np.ndarray
@@ -61,6 +67,11 @@ class Process:
         yields = {
             "known": lambda: mean,
             "simulated": lambda: weighted(mean, std**2),
+            "own": lambda: weighted(mean, std**2),
+            "curve": lambda: hc.Curve.exponential(hc.Factor(name("fall"), mean=0, std=0.2), events=mean.sum()),
+            "morph": lambda: hc.Morph(
+                hc.Factor(name("mixing"), hc.Beta(8, 8)), {0: 0.8 * mean, 1: 1.2 * mean[::-1]}, method="vertical"
+            ),
             "gamma": lambda: hc.Gamma(mean=mean, std=std),
             "sideband": lambda: hc.Gamma.from_counts(np.round(2 * self.nominal - 0.5), exposure=2 / exposure),
             "mixture": lambda: hc.GammaMixture([hc.Gamma(mean=f * mean[0], std=std[0]) for f in (0.9, 1.1)], [1, 1]),
@@ -70,7 +81,7 @@ class Process:
             *(hc.Norm(name(key), up=up, down=down) for key, (up, down) in self.norms.items()),
             *(hc.Shape(name(key), up=exposure * up, down=exposure * down) for key, (up, down) in self.shapes.items()),
             *(FACTORS[key](name) for key in self.factors),
-            mc_stat=True if self.kind == "simulated" else None,
+            mc_stat={"simulated": True, "own": "own"}.get(self.kind),
         )
 
 
@@ -85,7 +96,7 @@ class Region:
 class Recipe:
     """Signal regions "SR1" and "SR2" (one bin), a control region "CR" with the bins of "SR1", and a small "VR"."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, extended=False):
         self._rng = rng = np.random.default_rng([seed, 11])
         size = 1 + (seed + 1) % 3
         self.regions = {
@@ -111,6 +122,9 @@ class Recipe:
             self.regions["VR"].observed = None
         if seed % 7 == 5:
             self.regions["SR1"].observed = hc.Asimov(self.regions["SR1"].observed + 0.25)
+        self.constraints, self.held_out = {}, []
+        if extended:
+            self._extend(seed)
 
     def channels(self, names=None, exposure=1):
         name = _namer(names)
@@ -138,11 +152,20 @@ class Recipe:
             "poi": self.poi and [name(key) for key in self.poi],
             "floor": {name(key): "process" for key in self.floored if key in self.regions},
             "groups": {group: [name(key) for key in members] for group, members in self.groups.items()},
+            "constraints": {
+                text.format(*(f"`{name(key)}`" for key in keys)): pair
+                for (text, *keys), pair in self.constraints.items()
+            },
         }
 
     def model(self, names=None, exposure=1):
         """`names` gives other names to any channels, processes and parameters; `exposure` multiplies every yield."""
         model = hc.Model(self.channels(names, exposure), **self.keywords(names, exposure))
+        model = (
+            model.hold_out([_namer(names)(key) for key in held])
+            if (held := [key for key in self.held_out if key in self.regions])
+            else model
+        )
         return model.fix({_namer(names)(key): value for key, value in self.fixed.items()}) if self.fixed else model
 
     def processes(self):
@@ -190,9 +213,24 @@ class Recipe:
         for processes in (sr1, validation):
             processes["diboson"].factors += [["flux"], ["purity"], ["counted", "scale"], [], ["formula"]][seed % 5]
 
+    def _extend(self, seed):
+        sr1, sr2, control, _ = (one.background for one in self.regions.values())
+        if seed % 2 == 0:
+            sr1["top"].kind = control["top"].kind = "own"
+        if seed % 3 != 2:
+            sr1["curve"] = Process(["curve", "morph"][seed % 3], np.abs(sr1["diboson"].nominal), sr1["diboson"].std)
+        for processes in (sr1, sr2):
+            processes["diboson"].factors += [["uniform"], ["skewed"], ["tilt"], []][seed % 4]
+        self.constraints = [
+            {},
+            {("{} + {}", "k", "lumi"): (1.1, 0.8)},
+            {("{} * exp({} / 5)", "k", "xsec"): (1.1, 0.4)},
+        ][seed // 2 % 3]
+        self.held_out = ["VR"] if seed % 5 in (1, 3) and seed % 4 != 2 else []
 
-def any_model(seed):
-    return Recipe(seed).model()
+
+def any_model(seed, extended=False):
+    return Recipe(seed, extended).model()
 
 
 def _namer(names):

@@ -25,6 +25,8 @@ from hepcount.model.terms.tables import Terms
 
 #: A relative change below this is rounding.
 _NO_CHANGE = 1e-12
+#: A change of shape is kept, however small, if the expected counts would show it with this chi-squared.
+_VISIBLE = 1.0
 
 
 def smooth(specification: Specification, terms: Terms, patterns: Sequence[Patterns]) -> Specification:
@@ -70,16 +72,30 @@ def prune(specification: Specification, terms: Terms, least_norm: float, least_s
     kept = formulas | set(specification.poi or ()) | {name for name, value in specification.fixed.items() if value}
     normal = (one for one in terms.declared if one.kind in (Kind.NORMAL, Kind.CORRELATED) and one.sigma == 1)
     names = {one.name for one in normal if not (one.fixed and one.nominal) and (one.sigma_below or 1) == 1} - kept
-    changes = []
+    starts, changes = {one.name: one.nominal for one in terms.declared}, []
+    # A curve may take its size from the data, so it is left out of the counts that are expected.
+    expected = {
+        (channel.name, one.name): one.at_start(channel._binning, starts)
+        for channel in specification.channels
+        for one in channel._processes
+        if not one.is_computed
+    }
 
     def pruned(channel: Channel, process: Process) -> Process:
+        total = sum(expected.get((channel.name, one.name), 0.0) for one in channel._processes)
+        factor = (
+            replace(process, nominal=np.ones(len(process.nominal))).at_start(channel._binning, starts)
+            if process.shapes
+            else 1.0
+        )
+        weights = np.asarray(factor**2 / np.maximum(total, 1.0))
         by_name: defaultdict[str, list[Norm | Shape]] = defaultdict(list)
         for one in (*process.norms, *process.shapes):
             by_name[one.name].append(one)
         edited: dict[Modifier, Modifier | None] = {}
         for name, modifiers in by_name.items():
             if name in names:
-                left, text = _pruned(modifiers, process.nominal, least_norm, least_shape)
+                left, text = _pruned(modifiers, process.nominal, weights, least_norm, least_shape)
                 edited |= left
                 if text:
                     changes.append(ModelChange("prune", channel.name, process.name, name, text))
@@ -93,24 +109,28 @@ def prune(specification: Specification, terms: Terms, least_norm: float, least_s
 
 
 def _pruned(
-    modifiers: Sequence[Norm | Shape], nominal: Array, least_norm: float, least_shape: float
+    modifiers: Sequence[Norm | Shape], nominal: Array, weights: Array, least_norm: float, least_shape: float
 ) -> tuple[dict[Modifier, Modifier | None], str]:
-    """What replaces the Norm and the Shape that one parameter has on one process, and what that drops, in words."""
+    """What replaces the Norm and the Shape that one parameter has on one process, and what that drops, in words.
+
+    `weights` times a squared change of `nominal` is its chi-squared against the channel's expected counts.
+    """
     norms, shape = (
         [m for m in modifiers if isinstance(m, Norm)],
         next((m for m in modifiers if isinstance(m, Shape)), None),
     )
-    totals, shape_size = np.ones(2), 0.0
+    totals, shape_size, is_visible = np.ones(2), 0.0, False
     if shape is not None:
         if (parts := _split(shape, nominal)) is None:
             return {}, ""
         totals, normalised = parts
         with np.errstate(divide="ignore", invalid="ignore"):  # events in an empty bin are an infinite change
             shape_size = float(np.nan_to_num(np.abs(normalised / nominal - 1), nan=0.0).max())
+        is_visible = bool((weights * (normalised - nominal) ** 2).sum(axis=1).max() > _VISIBLE)
     factors = np.array([totals, *((norm.up, norm.down) for norm in norms)])
     norm_size = float(np.abs(factors.prod(axis=0) - 1).max())
     drops_norm = norm_size < least_norm and np.abs(factors - 1).max() > _NO_CHANGE
-    drops_shape = _NO_CHANGE < shape_size < least_shape
+    drops_shape = _NO_CHANGE < shape_size < least_shape and not is_visible
     left: dict[Modifier, Modifier | None] = dict.fromkeys(norms if norm_size < least_norm else ())
     if shape is not None:
         is_flat = drops_shape or shape_size <= _NO_CHANGE
