@@ -20,7 +20,7 @@ from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.optimize.crossing import Crossing, find_sure_crossing, flatness, has_levelled_off
 from hepcount.optimize.diagnostics import nearly_emptied_bins
-from hepcount.optimize.fit import Effort, better_elsewhere, fit, require_converged
+from hepcount.optimize.fit import MOST_REPEATS, Effort, fit, lower_minima, require_converged
 from hepcount.optimize.minimum import Minimum
 
 #: The expected band, in standard deviations of the background-only outcome.
@@ -249,15 +249,26 @@ class _LimitSearch(NamedTuple):
         return cls(hypotheses.poi, hypotheses.axis, hypotheses.width, hypotheses.farthest, data, best, cl, steps)
 
     def surely(self, guess: Array, x: Array, checked: list[int] | None = None) -> SearchedLimits:
-        """Quick fits find the limits. If scattered starts beat a `checked` fit, thorough ones search again."""
-        found, columns = (
-            self.run(guess, x, Effort.RESCUED),
-            np.arange(2 * len(guess)) if checked is None else np.array(checked),
-        )
-        columns = columns[np.isfinite(found.value[columns % len(guess)])]
-        last = self.data.take(columns), found.last.take(columns)
-        if len(columns) and len(better_elsewhere(self.poi.likelihood, *last, [self.poi.index])[0]):
-            found = self.run(np.where(np.isfinite(found.value), found.value, guess), found.last.x, Effort.THOROUGH)
+        """Local fits find the limits, and go on from any lower minimum. Those `checked` get scattered starts."""
+        found, every = self.run(guess, x, Effort.LOCAL), np.arange(2 * len(guess))
+        for repeat in range(MOST_REPEATS + 1):
+            if repeat == MOST_REPEATS or not found.converged.all():
+                found = self.run(guess, x, Effort.THOROUGH)
+                break
+            columns, x = every[np.isfinite(found.value[every % len(guess)])], found.last.x
+            last, is_scattered = found.last.take(columns), np.isin(columns, every if checked is None else checked)
+            if (
+                not len(columns)
+                or (
+                    lower := lower_minima(
+                        self.poi.likelihood, self.data.take(columns), last, [self.poi.index], is_scattered
+                    )
+                )
+                is None
+            ):
+                break
+            x[:, columns], guess = lower, np.where(np.isfinite(found.value), found.value, guess)
+            found = self.run(guess, x, Effort.LOCAL)
         if not found.converged.all():
             where = self.axis.distance(found.value[found.converged.argmin()])
             raise FitError(f"the fits near {self.poi.name} = {where:.6g} did not converge, so there is no CLs limit")

@@ -228,7 +228,7 @@ def _asymptotic_tails(
 def _allowed_again_warnings(hypotheses: Hypotheses, limit: float, cl: float) -> tuple[WarningText, ...]:
     """Interference can bring the yields back to the background's at a value beyond the limit."""
     poi, axis = hypotheses.poi, hypotheses.axis
-    if poi.is_linear or poi.is_constrained:
+    if poi.is_constrained or poi.index not in hypotheses.likelihood.structure.nonlinear_rows:
         return ()
     places = axis.distance(hypotheses.fits.minima.x[poi.index])
     mu = np.append(limit * _BEYOND, places[places > limit])

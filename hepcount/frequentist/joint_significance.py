@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from scipy.special import chdtrc, gammaln, logsumexp, ndtri, ndtri_exp
 
 from hepcount._util.arrays import Array
@@ -33,8 +34,6 @@ def joint_significance(
     each: Sequence[Hypotheses], method: str, mu: float, stage: str, options: ToyOptions
 ) -> Significance:
     """The statistic is -2 ln of the likelihood ratio of the fit with all at zero to the best fit."""
-    from scipy.stats import ncx2  # slow to import
-
     names, rows = [one.poi.name for one in each], [one.poi.index for one in each]
     if len(set(rows)) < max(len(rows), 2):
         raise InputError(f"a joint test needs two or more different parameters, not {names}")
@@ -56,7 +55,7 @@ def joint_significance(
 
     noncentrality, expected_null = on_asimov_data(likelihood, truth, asimov_test)
     # Asimov data lack the noise that each of the parameters fits, so the median is that of a noncentral chi-squared.
-    median = float(ncx2.median(len(rows), noncentrality)) if 0 < noncentrality < 1e8 else noncentrality
+    median = float(scipy.stats.ncx2.median(len(rows), noncentrality)) if 0 < noncentrality < 1e8 else noncentrality
     tests = [(2 * max(float(null.value[0] - fits.best.value[0]), 0.0), null.x[:, 0]), (median, expected_null.x[:, 0])]
     warnings = first_of_each_kind(
         [*each[0].warnings_at()[len(likelihood.warnings) :], *conditional_fit_warnings(likelihood, null, rows)]
@@ -94,9 +93,6 @@ def _mixture_weights(likelihood: Likelihood, null: Array, rows: list[int]) -> Ar
     Under the null, the estimates without limits are normal. Those with a limit at zero are their projection onto
     the allowed cone, and each one off its limit adds a degree of freedom.
     """
-    from scipy.optimize import nnls
-    from scipy.stats import qmc
-
     parameters, weights = likelihood.parameters, np.zeros(len(rows) + 1)
     expected = np.maximum(likelihood.totals(null[:, None])[:, 0], 1e-3)
     if (covariance := Hessian(likelihood, null, 1 / expected).fisher_covariance()) is None or not covariance.std[
@@ -111,8 +107,8 @@ def _mixture_weights(likelihood: Likelihood, null: Array, rows: list[int]) -> Ar
         weights[-1] = 1.0
         return weights
     whitening = np.linalg.inv(np.linalg.cholesky(covariance.among(bounded) * np.outer(signs, signs)))
-    normals = ndtri(qmc.Sobol(len(bounded), seed=0).random_base2(_SOBOL_POWER))
-    off_limit = [np.count_nonzero(nnls(whitening, one)[0]) for one in normals]
+    normals = ndtri(scipy.stats.qmc.Sobol(len(bounded), seed=0).random_base2(_SOBOL_POWER))
+    off_limit = [np.count_nonzero(scipy.optimize.nnls(whitening, one)[0]) for one in normals]
     weights[len(rows) - len(bounded) :] = np.bincount(off_limit, minlength=len(bounded) + 1) / len(normals)
     return weights
 

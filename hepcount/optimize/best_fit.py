@@ -39,6 +39,8 @@ class ObservedFits:
     def at(self, index: int, values: Array | float) -> Minimum:
         """The conditional fits with one parameter held at each of the `values`."""
         is_zero = np.ndim(values) == 0 and values == 0
+        if is_zero and self.best.x[index, 0] == 0:
+            return self.best
         if is_zero and index in self._at_zero:
             return self._at_zero[index]
         found = self._fit({index: values}, self.best.x)

@@ -11,7 +11,7 @@ import numpy as np
 from hepcount._numerics.roots import Open, Tolerance, find_roots
 from hepcount._util.arrays import Array
 from hepcount.likelihood.likelihood import Data, Likelihood
-from hepcount.optimize.fit import Effort, better_elsewhere, fit
+from hepcount.optimize.fit import MOST_REPEATS, Effort, fit, lower_minima
 from hepcount.optimize.minimum import Minimum
 from hepcount.optimize.scans import inner_values
 
@@ -53,18 +53,21 @@ def find_crossing(
     hold: Mapping[int, float] | None = None,
     bound: Array | None = None,
     effort: Effort = Effort.RESCUED,
+    starts: Array | None = None,
 ) -> Crossing:
     """Where -2 ln L has risen by z^2 over `best.value`, above (`side` +1) or below (-1) `best.x[index]`.
 
     Newton's method on the root of the rise, which is nearly straight. A conditional fit gives its own slope,
     and starts from an earlier one, so that it follows one local minimum. Parameters in `hold` stay where they
-    are. The search ends at `bound`; by default, at the parameter's limit.
+    are. The search ends at `bound`; by default, at the parameter's limit. The first fits start from
+    `starts`; by default, from `best`.
     """
     inner, start = inner_values(likelihood, best.x, index), best.x.copy()
     # From a best fit at infinity, the search starts where the parameter begins to matter, in steps of that size.
     is_infinite = np.isfinite(inner)
     origin = start[index] = np.where(is_infinite, inner, best.x[index])
     scale = np.where(is_infinite, np.abs(inner) / 2, likelihood.scales[index])
+    start = start if starts is None else starts.copy()
     levels, sides = np.broadcast_to(z, origin.shape), np.broadcast_to(side, origin.shape)
     lower, upper = likelihood.parameters.support(index)
     ends = np.where(sides > 0, upper, lower) if bound is None else bound
@@ -161,13 +164,24 @@ def find_sure_crossing(
     bound: Array | None = None,
     checked: Array | bool = True,
 ) -> Crossing:
-    """The same for numbers that are reported: if a lower minimum turns up at an end, thorough fits search again.
+    """The same for numbers that are reported: if a lower minimum turns up at an end, the search goes on from there.
 
-    Scattered starts look for one at the ends that the mask `checked` chooses.
+    Further starts look for one at every end, and scattered starts at those that the mask `checked` chooses;
+    once one is found, at all.
     """
     search = partial(find_crossing, likelihood, data, best, index, z, side, tolerance=tolerance, hold=hold, bound=bound)
-    found = search(guess)
-    ends, held = np.flatnonzero(~found.at_boundary & checked), [index, *(hold or {})]
-    if len(ends) and len(better_elsewhere(likelihood, data.take(ends), found.last.take(ends), held)[0]):
-        return search(found.value, effort=Effort.THOROUGH)
-    return found
+    found, held = search(guess, effort=Effort.LOCAL), [index, *(hold or {})]
+    for _ in range(MOST_REPEATS):
+        if not found.converged.all():
+            return search(guess, effort=Effort.THOROUGH)
+        # An end at a forbidden value may be one only for this minimum.
+        ends = np.flatnonzero(~found.at_boundary | np.isinf(found.last.value))
+        is_scattered = np.broadcast_to(checked, found.value.shape)[ends]
+        if (
+            not len(ends)
+            or (lower := lower_minima(likelihood, data.take(ends), found.last.take(ends), held, is_scattered)) is None
+        ):
+            return found
+        found.last.x[:, ends], checked = lower, True
+        found = search(found.value, effort=Effort.LOCAL, starts=found.last.x)
+    return search(found.value, effort=Effort.THOROUGH)

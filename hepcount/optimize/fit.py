@@ -17,11 +17,15 @@ from hepcount.optimize.search import minimise, scattered_minima
 
 #: A strength that ends within this fraction of its rough width from a limit is put exactly on that limit.
 _ROUNDING_IN_WIDTHS = 1e-12
+#: A search is repeated from lower minima this often, before it turns to thorough fits.
+MOST_REPEATS = 4
 
 
 class Effort(IntEnum):
-    """How hard a fit looks for the global minimum. Each level adds to the one before."""
+    """How hard a fit looks for the global minimum. From `QUICK` on, each level adds to the one before."""
 
+    #: The minimum below the start, by Newton steps or else by Minuit. For searches whose ends `lower_minima` checks.
+    LOCAL = -1
     #: Batched Newton steps, and further starts where the model's form points to another minimum.
     QUICK = 0
     #: Minuit takes over any fit that fails. For toys, and for the steps of a root search.
@@ -46,8 +50,8 @@ def fit(
     converges with an infinite value. `tolerance` is in -ln L.
     """
     data, fix = likelihood.data if data is None else data, fix or {}
-    found = minimise(likelihood, data, fix=fix, start=start, tolerance=tolerance)
-    if effort >= Effort.RESCUED:
+    found = minimise(likelihood, data, fix=fix, start=start, tolerance=tolerance, is_local=effort == Effort.LOCAL)
+    if effort != Effort.QUICK:
         for column in np.flatnonzero(~found.converged).tolist():
             held = {index: float(found.x[index, column]) for index in fix}
             found.put([column], refit(likelihood, data.take([column]), found.x[:, column], held))
@@ -65,13 +69,28 @@ def fit(
 
 def better_elsewhere(likelihood: Likelihood, data: Data, found: Minimum, held: Collection[int]) -> tuple[Array, Array]:
     """The columns in which a rough fit from a scattered start finds a lower minimum, and those minima (P, K)."""
-    size, rough = len(found.value), scattered_minima(likelihood, data, found.x, held)
-    if rough is None:
+    if (rough := scattered_minima(likelihood, data, found, held)) is None:
         return np.zeros(0, dtype=int), found.x[:, :0]
-    values = rough.value.reshape(size, -1)
-    lowest = np.arange(size) * values.shape[1] + values.argmin(axis=1)
-    better = np.flatnonzero(rough.take(lowest).is_below(found.value, ROUGH))
-    return better, rough.x[:, lowest[better]]
+    better = np.flatnonzero(rough.is_below(found.value, ROUGH))
+    return better, rough.x[:, better]
+
+
+@one_blas_thread()
+def lower_minima(
+    likelihood: Likelihood, data: Data, found: Minimum, held: Collection[int], is_scattered: Array
+) -> Array | None:
+    """The points of `LOCAL` fits, each moved to a lower minimum if further starts find one; None if they find none.
+
+    Scattered starts are tried for the columns of the mask.
+    """
+    if likelihood.structure.is_linear and not likelihood.constraints.mixtures:
+        return None
+    rough = minimise(likelihood, data, fix={row: found.x[row] for row in held}, start=found.x, tolerance=ROUGH)
+    is_lower = rough.converged & rough.is_below(found.value, ROUGH)
+    if len(columns := np.flatnonzero(is_scattered & ~is_lower)):
+        better, points = better_elsewhere(likelihood, data.take(columns), found.take(columns), held)
+        is_lower[columns[better]], rough.x[:, columns[better]] = True, points
+    return np.where(is_lower, rough.x, found.x) if is_lower.any() else None
 
 
 def require_converged(likelihood: Likelihood, found: Minimum, held: Collection[int] = ()) -> Minimum:

@@ -22,17 +22,21 @@ NOISE = 1e-12
 ROUNDING_FLOOR = 1e-6
 #: In units of a parameter's rough width. It keeps a direction that the data say nothing about from being singular.
 RIDGE = 1e-10
+#: A fit's last step is not evaluated. So it is left out if it moves a nonlinear parameter by more than this fraction
+#: of its rough width, as it does where the yields have no slope.
+LONGEST_LAST_STEP = 0.1
 #: An empty bin's term is straight; this share of one event's curvature keeps steps finite.
 EMPTY_BIN_CURVATURE = 1e-4
 
 
 class ParameterBox(NamedTuple):
-    """Each parameter's limits, whether it is fixed, and its `RIDGE` in its own units."""
+    """Each parameter's limits, whether it is fixed, and its `RIDGE` and `LONGEST_LAST_STEP` in its own units."""
 
     lower: Array
     upper: Array
     fixed: Array
     ridge: Array
+    longest_last_step: Array
 
 
 class Minimum(NamedTuple):

@@ -7,6 +7,7 @@ correction supplies what systematics add to it.
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,10 +16,13 @@ from hepcount.likelihood.jacobian import Jacobian
 from hepcount.likelihood.kernels.tables import Tables, kernel_array
 from hepcount.likelihood.likelihood import Data, Likelihood, Point
 from hepcount.likelihood.parameters import TINY
+from hepcount.model.parameters import Kind
 from hepcount.optimize.covariance import STEP
 from hepcount.optimize.floors import NewtonStep, convex_kinks, newton_step, on_total, with_penalty
+from hepcount.optimize.kernels.plan import FitPlan, plan_of
 from hepcount.optimize.minimum import (
     EMPTY_BIN_CURVATURE,
+    LONGEST_LAST_STEP,
     NOISE,
     RIDGE,
     ROUNDING_FLOOR,
@@ -27,13 +31,16 @@ from hepcount.optimize.minimum import (
     ParameterBox,
 )
 from hepcount.optimize.newton_step import Elimination, Quadratic
-from hepcount.optimize.quasi_newton import descend_by_gradients
+from hepcount.optimize.quasi_newton import descend_by_gradients, has_costly_steps
 from hepcount.optimize.scans import yield_paths
+from hepcount.optimize.starts import onto_equalities
 
 _MAX_ITERATIONS = 300
-#: The compiled fit solves in the space of bins, which pays up to about this many.
+#: With more bins than this, the compiled fit serves only models whose Newton steps are cheap.
 _MOST_BINS_COMPILED = 200
 _MAX_BACKTRACKS = 30
+#: A compiled fit must keep each equality to this precision.
+_MOST_DRIFT = 1e-10
 #: The penalty's weight rises a hundredfold at a time, until what it adds to -ln L is negligible.
 _FIRST_PENALTY_WEIGHT, _LAST_PENALTY_WEIGHT, _NEGLIGIBLE_PENALTY = 1e2, 1e10, 1e-8
 #: A point is forbidden if, at the last weight, a bin is still this many events below zero and its deficit has not
@@ -43,9 +50,9 @@ _HOPELESS = 1e-7
 _LEAST_RELATIVE_WIDTH = 1e-3
 #: SR1 skips an update whose two vectors are nearer to a right angle than this cosine, as it would blow up.
 _LEAST_COSINE = 0.05
-#: A fit's last step is not evaluated. So it is left out if it moves a nonlinear parameter by more than this fraction
-#: of its rough width, as it does where the yields have no slope.
-_LONGEST_LAST_STEP = 0.1
+
+#: Each likelihood's latest plan, with the mask that it was made for.
+_PLANS: WeakKeyDictionary[Likelihood, tuple[bytes, FitPlan]] = WeakKeyDictionary()
 
 
 def descend(
@@ -56,13 +63,8 @@ def descend(
     found = Minimum(
         np.array(start, float, order="C"), np.full(size, np.inf), np.zeros(size, dtype=bool), np.zeros(start.shape)
     )
-    is_plain = not (likelihood.parameters.blocks or likelihood.parameters.simplices or likelihood.constraints.mixtures)
-    if (
-        lowest is None
-        and is_plain
-        and likelihood.yields.bins <= _MOST_BINS_COMPILED
-        and (tables := likelihood.kernel_tables)
-    ):
+    is_small = likelihood.yields.bins <= _MOST_BINS_COMPILED or not has_costly_steps(likelihood)
+    if lowest is None and is_small and (tables := likelihood.kernel_tables):
         _descend_compiled(likelihood, tables, data, fixed, tolerance, found)
     elif lowest is None:
         descend_by_gradients(likelihood, data, fixed, tolerance, found)
@@ -81,10 +83,22 @@ def _descend_compiled(
 ) -> None:
     from hepcount.optimize.kernels.descent import descend_each
 
-    lower, upper = likelihood.parameters.lower, likelihood.parameters.upper
-    box = ParameterBox(kernel_array(lower), kernel_array(upper), fixed[:, 0].copy(), RIDGE / likelihood.scales**2)
-    descend_each(tables, box, kernel_array(data.counts), kernel_array(data.auxiliary), float(tolerance), fits)
+    parameters, scales = likelihood.parameters, likelihood.scales
+    is_unmeasured = (parameters.kind == Kind.POISSON) & ~parameters.fixed & (data.auxiliary <= 0).any(axis=1)
+    if (known := _PLANS.get(likelihood)) is None or known[0] != is_unmeasured.tobytes():
+        known = _PLANS[likelihood] = is_unmeasured.tobytes(), plan_of(likelihood, tables, is_unmeasured)
+    lower, upper, longest = parameters.lower, parameters.upper, np.full(len(scales), np.inf)
+    longest[likelihood.structure.nonlinear_rows] = LONGEST_LAST_STEP
+    box = ParameterBox(
+        kernel_array(lower), kernel_array(upper), fixed[:, 0].copy(), RIDGE / scales**2, longest * scales
+    )
+    descend_each(tables, known[1], box, kernel_array(data.counts), kernel_array(data.auxiliary), float(tolerance), fits)
     np.clip(fits.x, lower[:, None], upper[:, None], out=fits.x, where=~fixed)
+    # Where the Hessian is nearly singular, rounding lets tied parameters drift. The general steps mend that.
+    drift = parameters.equalities @ fits.x - parameters.equality_values[:, None]
+    if (has_drifted := (np.abs(drift) > _MOST_DRIFT).any(axis=0)).any():
+        fits.x[:, has_drifted] = onto_equalities(likelihood, fits.x[:, has_drifted], fixed)
+        fits.converged[has_drifted] = False
 
 
 class _Previous(NamedTuple):
@@ -126,7 +140,7 @@ class _NewtonDescent:
                 )
             if (done := (gain < tolerance + noise) & ~presses).any():
                 rows = self.likelihood.structure.nonlinear_rows
-                is_short = (np.abs(step[rows]) < _LONGEST_LAST_STEP * self.likelihood.scales[rows, None]).all(axis=0)
+                is_short = (np.abs(step[rows]) < LONGEST_LAST_STEP * self.likelihood.scales[rows, None]).all(axis=0)
                 last = Minimum(self.x + is_short * step, self.point.value - is_short * gain / 2, done, slope)
                 self._record(found, done, last)
                 if done.all():

@@ -127,13 +127,16 @@ class _FisherReference(NamedTuple):
 _REFERENCES: WeakKeyDictionary[Likelihood, _FisherReference | None] = WeakKeyDictionary()
 
 
+def has_costly_steps(likelihood: Likelihood) -> bool:
+    return len(likelihood.jacobian.global_rows) ** 2 * likelihood.yields.bins >= _COSTLY_STEP
+
+
 def descend_by_gradients(likelihood: Likelihood, data: Data, fixed: Array, tolerance: float, fits: Minimum) -> None:
     """For models whose Newton steps are costly: moves the `fits` downhill, and marks those that reach a minimum.
 
     The rest, such as those that end on a kink, are left to Newton steps.
     """
-    is_costly = len(likelihood.jacobian.global_rows) ** 2 * likelihood.yields.bins >= _COSTLY_STEP
-    if not is_costly or (reference := _reference(likelihood)) is None:
+    if not has_costly_steps(likelihood) or (reference := _reference(likelihood)) is None:
         return
     every, floats = np.arange(fits.x.shape[1]), 2 * _REMEMBERED_STEPS * len(fixed)
     for part in batches(len(every), floats + (0 if likelihood.kernel_tables else likelihood.yields.floats_per_point)):

@@ -12,6 +12,7 @@ from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
 from hepcount.optimize.newton import descend
 from hepcount.optimize.starts import (
+    FEW_SYSTEMATICS,
     first_guess,
     onto_equalities,
     other_starts,
@@ -39,8 +40,9 @@ def minimise(
     fix: Mapping[int, Array | float] | None = None,
     start: Array | None = None,
     tolerance: float = TOLERANCE,
+    is_local: bool = False,
 ) -> Minimum:
-    """`fit` with the least effort."""
+    """`fit` without Minuit and scattered starts; if `is_local`, without any further start."""
     data, fix = likelihood.data if data is None else data, fix or {}
     size = max(data.size, 1 if start is None else start.shape[1], *(np.size(value) for value in fix.values()))
     x = np.array(
@@ -49,17 +51,27 @@ def minimise(
     for position, value in fix.items():
         x[position] = value
     fixed, parts = _held(likelihood, fix), batches(size, len(x) + likelihood.yields.bins)
-    return Minimum.join([_minimise_batch(likelihood, x[:, i], data.take(i), fixed, tolerance) for i in parts])
+    search = descend_from_anywhere if is_local else _minimise_batch
+    return Minimum.join([search(likelihood, x[:, i], data.take(i), fixed, tolerance) for i in parts])
 
 
-def scattered_minima(likelihood: Likelihood, data: Data, x: Array, held: Collection[int]) -> Minimum | None:
-    """Rough fits from the same number of scattered starts for each column of x; None if the model needs none."""
-    if (starts := scattered_starts(likelihood, data, x, held)) is None:
+def scattered_minima(likelihood: Likelihood, data: Data, known: Minimum, held: Collection[int]) -> Minimum | None:
+    """For each known minimum, the lowest rough fit from scattered starts; None if the model needs none."""
+    if (starts := scattered_starts(likelihood, data, known.x, held)) is None:
         return None
-    columns = np.repeat(np.arange(x.shape[1]), starts.shape[1] // x.shape[1])
-    return minimise(
-        likelihood, data.take(columns), fix={index: starts[index] for index in held}, start=starts, tolerance=ROUGH
-    )
+    size, is_large = len(known.value), len(likelihood.structure.systematics) > FEW_SYSTEMATICS
+    columns = np.repeat(np.arange(size), starts.shape[1] // size)
+    fix = {index: starts[index] for index in held}
+    rough = minimise(likelihood, data.take(columns), fix=fix, start=starts, tolerance=ROUGH, is_local=is_large)
+    values = rough.value.reshape(size, -1)
+    if not is_large:
+        return rough.take(np.arange(size) * values.shape[1] + values.argmin(axis=1))
+    # Further starts from each would cost many times the fit itself. They go on from the lowest new minimum alone.
+    is_new = np.abs(values - known.value[:, None]) > 2 * ROUGH
+    rough = rough.take(np.arange(size) * values.shape[1] + np.where(is_new, values, np.inf).argmin(axis=1))
+    if len(new := np.flatnonzero(is_new.any(axis=1))):
+        rough.put(new, _minimise_batch(likelihood, rough.x[:, new], data.take(new), _held(likelihood, held), ROUGH))
+    return rough
 
 
 @one_blas_thread()
@@ -146,11 +158,16 @@ def _try_mirrored_starts(likelihood: Likelihood, best: Minimum, data: Data, fixe
         if not len(columns):
             return
         columns = active[columns]
-        others = descend_from_anywhere(likelihood, starts, data.take(columns), fixed, tolerance)
+        others = descend_from_anywhere(likelihood, starts, data.take(columns), fixed, max(tolerance, ROUGH))
         better = np.flatnonzero(others.converged & others.is_below(best.value[columns], tolerance))
         better = better[np.argsort(others.value[better], kind="stable")]
         active, lowest = np.unique(columns[better], return_index=True)
-        best.put(active, others.take(better[lowest]))
+        others = others.take(better[lowest])
+        if len(active) and tolerance < ROUGH:
+            others = descend_from_anywhere(likelihood, others.x, data.take(active), fixed, tolerance)
+            is_better = others.converged & others.is_below(best.value[active])
+            active, others = active[is_better], others.take(is_better)
+        best.put(active, others)
 
 
 def _make_feasible(likelihood: Likelihood, x: Array, data: Data, fixed: Array) -> Array:

@@ -22,7 +22,7 @@ _OFF_THE_LIMIT = 0.3
 #: A fraction starts at no less than this, as its measurement forbids zero.
 _LEAST_FRACTION = 1e-9
 #: With more systematics than this, there is time for only one pair of scattered starts.
-_FEW_SYSTEMATICS = 12
+FEW_SYSTEMATICS = 12
 
 #: The pulls at which a systematic's own cost is compared with that at the minimum.
 _PROBES = np.outer([-1, 1], [0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.8, 2.5, 4.0]).reshape(-1, 1)
@@ -113,7 +113,7 @@ def scattered_starts(likelihood: Likelihood, data: Data, x: Array, held: Collect
     rows = np.setdiff1d(np.union1d(likelihood.structure.systematics, in_formulas), list(held)).astype(int)
     if not len(rows):
         return None
-    pairs = 4 if len(rows) <= _FEW_SYSTEMATICS else 1
+    pairs = 4 if len(rows) <= FEW_SYSTEMATICS else 1
     # The pattern is the same every time, so that a fit needs no seed.
     pattern = 2 * min(1, 3 / len(rows) ** 0.5) * np.random.default_rng(0).standard_normal((len(rows), 1, pairs))
     # The other parameters start afresh: a background fitted to zero would hide what its systematics can do.

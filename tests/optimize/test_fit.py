@@ -10,6 +10,8 @@ import hepcount as hc
 from hepcount.likelihood.likelihood import Data
 from hepcount.optimize.search import minimise
 
+pytestmark = pytest.mark.usefixtures("both_likelihoods")
+
 
 def minuit_minimum(likelihood, data, start, mu=None):
     """Plain Migrad with numerical derivatives, from the truth: nothing of the Newton code."""

@@ -6,7 +6,10 @@ from floored_models import FlooredModel
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.optimize.fit import Effort, fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning"),
+    pytest.mark.usefixtures("both_likelihoods"),
+]
 
 
 @pytest.mark.parametrize("seed", [*range(10), 90, 93])

@@ -49,7 +49,7 @@ def random_templates(seed):
     ],
     ids=range(45),
 )
-def test_fits_reach_the_global_minimum(model):
+def test_fits_reach_the_global_minimum(model, both_likelihoods):
     fitter, cost = bent(*model)
     mu = np.linspace(0, 8, 161)
     on_grid = cost(mu).min(axis=1)

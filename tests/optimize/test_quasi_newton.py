@@ -8,30 +8,40 @@ from models import one_channel, with_systematics
 from ugly_models import ugly_model
 
 import hepcount as hc
-from hepcount.optimize import quasi_newton
+from hepcount.optimize import newton, quasi_newton
 from hepcount.optimize.fit import fit
-from hepcount.optimize.minimum import Minimum
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
 
 
-def both_ways(monkeypatch, calculation):
-    expected = calculation()
-    monkeypatch.setattr(quasi_newton, "_COSTLY_STEP", 0)
-    return calculation(), expected
-
-
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_toys_reach_the_minima_of_newton_steps(monkeypatch, seed):
-    likelihood = (with_systematics(seed, 100) if seed % 2 else ugly_model(seed).fitter())._likelihood
-    data = likelihood.toys(fit(likelihood).x[:, 0], 10, np.random.default_rng(seed))
-    width = likelihood.scales[0]
-    found, expected = both_ways(
-        monkeypatch, lambda: Minimum.join([fit(likelihood, data), fit(likelihood, data, fix={0: width})])
-    )
-    assert found.converged.all()
-    np.testing.assert_allclose(found.value, expected.value, atol=1e-6)
-    np.testing.assert_allclose(width * found.slope[0, 10:], width * expected.slope[0, 10:], atol=1e-3)
+    likelihood = with_systematics(seed, 100)._likelihood
+    assert share_finished_by_gradients(monkeypatch, likelihood, seed) >= 0.5
+
+
+def test_ugly_models_get_no_false_minimum(monkeypatch):
+    shares = [
+        share_finished_by_gradients(monkeypatch, ugly_model(seed).fitter()._likelihood, seed) for seed in range(10)
+    ]
+    assert np.mean(shares) > 0.2
+
+
+def share_finished_by_gradients(monkeypatch, likelihood, seed):
+    """Of fits that no Newton step may help. Newton steps from their ends must then find nothing lower."""
+    best, width = fit(likelihood).x, likelihood.scales[0]
+    data, start = likelihood.toys(best[:, 0], 10, np.random.default_rng(seed)), np.repeat(best, 10, axis=1)
+    fixed = likelihood.parameters.fixed[:, None].copy()
+    start[0], fixed[0] = width, seed % 2
+    with monkeypatch.context() as patch:
+        patch.setattr(quasi_newton, "_COSTLY_STEP", 0)
+        patch.setattr(newton._NewtonDescent, "run", lambda *_: None)
+        found = newton.descend(likelihood, start, data, fixed, 1e-10)
+    done = np.flatnonzero(found.converged)
+    expected = newton.descend(likelihood, found.x[:, done], data.take(done), fixed, 1e-10)
+    np.testing.assert_allclose(found.value[done], expected.value, atol=1e-6)
+    np.testing.assert_allclose(width * found.slope[0, done], width * expected.slope[0] * fixed[0], atol=1e-3)
+    return len(done) / 10
 
 
 def test_smooth_fits_need_no_newton_step_even_with_the_strength_at_its_limit(monkeypatch):

@@ -16,7 +16,7 @@ from hepcount.likelihood.parameters import TINY
 @inlined
 def add_vector_jacobian_product(tables: Tables, at: Block, weights: Array, gradient: Array) -> None:
     """Add to `gradient` (P, lanes) that of the sum over bins of `weights` times the yields."""
-    _through_cells(tables, at, weights, gradient, np.uint64(0))
+    _through_cells(tables, at, weights, gradient, np.uint64(0), tables.cells.factor)
     _through_kept_totals(tables.kept, at)
     _through_interpolation(tables.interpolated, at, gradient)
     _through_polynomials(tables.polynomials, at, gradient)
@@ -26,26 +26,30 @@ class Linearisation(NamedTuple):
     """The yields' derivatives at one point. They only guide Newton steps, so they leave out that a floor changes
     how a process is scaled back to its total."""
 
-    #: (B, P)
+    #: (B, columns), and each parameter's column. Parameters that move different bins may share one.
     jacobian: Array
+    column: Array
     #: The second derivative by each parameter of the sum over bins of given weights times the yields.
     diagonal: Array
-    #: Room for the logarithmic slopes (groups, P) of the Norms, and for a weight of one on every bin.
+    #: Room for the logarithmic slopes (groups, columns) of the Norms, and for a weight of one on every bin.
     of_groups: Array
     ones: Array
 
 
 @allocating
-def new_linearisation(at: Block) -> Linearisation:
-    size, bins = len(at.x), len(at.total)
-    return Linearisation(np.empty((bins, size)), np.empty(size), np.empty((len(at.norm), size)), np.ones((bins, 1)))
+def new_linearisation(at: Block, column: Array, columns: int) -> Linearisation:
+    size, bins, groups = len(at.x), len(at.total), len(at.norm)
+    return Linearisation(
+        np.empty((bins, columns)), column, np.empty(size), np.empty((groups, columns)), np.ones((bins, 1))
+    )
 
 
 @inlined
 def linearise(tables: Tables, at: Block, weights: Array, into: Linearisation) -> None:
     """For a block of one point, with `weights` (B, 1)."""
     into.jacobian.fill(0.0)
-    _through_cells(tables, at, into.ones, into.jacobian.reshape(into.jacobian.size, 1), np.uint64(tables.parameters))
+    flat = into.jacobian.reshape(into.jacobian.size, 1)
+    _through_cells(tables, at, into.ones, flat, np.uint64(into.jacobian.shape[1]), into.column)
     _linearise_systematics(tables.cells, tables.interpolated, tables.polynomials, at, weights, into)
 
 
@@ -53,7 +57,7 @@ def linearise(tables: Tables, at: Block, weights: Array, into: Linearisation) ->
 def _linearise_systematics(
     cells: CellTable, table: Interpolated, polynomials: Polynomials, at: Block, weights: Array, into: Linearisation
 ) -> None:
-    (jacobian, diagonal, of_groups, _), by_sum, count = into, at.by_sum, len(at.template)
+    (jacobian, column, diagonal, of_groups, _), by_sum, count = into, at.by_sum, len(at.template)
     diagonal.fill(0.0)
     of_groups.fill(0.0)
     by_sum[count:].fill(0.0)
@@ -64,26 +68,28 @@ def _linearise_systematics(
         k, target, even = table.coordinate[entry], table.target[entry], table.even[entry]
         row, slope = table.parameter_of_coordinate[k], table.odd[entry] + even * at.size_slope[k, 0]
         if target < count:
-            jacobian[cells.bin[target], row] += by_sum[target, 0] * slope
+            jacobian[cells.bin[target], column[row]] += by_sum[target, 0] * slope
             diagonal[row] += weights[cells.bin[target], 0] * by_sum[target, 0] * even * at.size_curvature[k, 0]
         else:
-            of_groups[target - count, row] += slope
+            of_groups[target - count, column[row]] += slope
             diagonal[row] += by_sum[target, 0] * (even * at.size_curvature[k, 0] + slope**2)
     for group in range(len(of_groups)):
         for entry in range(polynomials.first[group], polynomials.first[group + 1]):
             k, c = polynomials.row[entry], coefficients_of(polynomials, entry)
             slope, curvature = code_4_relative_derivatives(c, at.inside[k, 0])
-            of_groups[group, polynomials.parameter_of_row[k]] += slope
+            of_groups[group, column[polynomials.parameter_of_row[k]]] += slope
             diagonal[polynomials.parameter_of_row[k]] += by_sum[count + group, 0] * curvature
     for cell in range(count):
         bin_, group, size = cells.bin[cell], cells.group[cell], at.by_cell[cell, 0]
-        for row in range(len(diagonal)):
-            jacobian[bin_, row] += size * of_groups[group, row]
+        for place in range(jacobian.shape[1]):
+            jacobian[bin_, place] += size * of_groups[group, place]
 
 
 @loop
-def _through_cells(tables: Tables, at: Block, weights: Array, gradient: Array, stride: np.uint64) -> None:
-    """To the factors and to `at.by_sum`. Bin b adds to the rows from ``b * stride`` on, which keeps bins apart."""
+def _through_cells(
+    tables: Tables, at: Block, weights: Array, gradient: Array, stride: np.uint64, column: Array
+) -> None:
+    """To the factors and to `at.by_sum`. With a `stride`, bin b adds to ``b * stride + column[row]``."""
     cells, shifts, by_cell, by_sum, lanes = tables.cells, tables.shifts, at.by_cell, at.by_sum, lanes_of(at)
     x, template, gain, multiplier, length, count = at.x, at.template, at.gain, at.multiplier, at.length, len(by_cell)
     for cell in range(count):
@@ -92,8 +98,9 @@ def _through_cells(tables: Tables, at: Block, weights: Array, gradient: Array, s
             by_cell[cell, n] = weights[bin_, n]
     for shift in range(len(length)):
         row, bin_ = shifts.parameter_of_shift[shift], shifts.bin_of_shift[shift]
+        place = bin_ * stride + (column[row] if stride else row)
         for n in range(lanes):
-            gradient[bin_ * stride + row, n] += weights[bin_, n] * length[shift, n]
+            gradient[place, n] += weights[bin_, n] * length[shift, n]
     for i in range(len(shifts.cell)):
         cell, shift, row = shifts.cell[i], shifts.shift[i], shifts.parameter_of_shift[shifts.shift[i]]
         for n in range(lanes):
@@ -105,11 +112,13 @@ def _through_cells(tables: Tables, at: Block, weights: Array, gradient: Array, s
         for n in range(lanes):
             by_sum[cell, n] = by_cell[cell, n] * multiplier[cell, n] * gain[cell, n]
             by_sum[group, n] += by_cell[cell, n] * multiplier[cell, n] * template[cell, n]
-    _through_factors(cells, tables.tapes, at, gradient, stride)
+    _through_factors(cells, tables.tapes, at, gradient, stride, column)
 
 
 @loop
-def _through_factors(cells: CellTable, tapes: Tapes, at: Block, gradient: Array, stride: np.uint64) -> None:
+def _through_factors(
+    cells: CellTable, tapes: Tapes, at: Block, gradient: Array, stride: np.uint64, column: Array
+) -> None:
     """By products that leave one factor out, with no division: a factor may be zero."""
     factors, by_cell, template, norm, product = at.factors, at.by_cell, at.template, at.norm, at.spare
     slope, lanes = at.tape.slope, lanes_of(at)
@@ -125,12 +134,12 @@ def _through_factors(cells: CellTable, tapes: Tapes, at: Block, gradient: Array,
                         product[0, n] *= factors[row, n]
             start, formula = cells.bin[cell] * stride, np.int64(cells.factor[slot]) - len(at.x)
             if formula < 0:
-                place = start + cells.factor[slot]
+                place = start + (column[cells.factor[slot]] if stride else cells.factor[slot])
                 for n in range(lanes):
                     gradient[place, n] += product[0, n]
             else:
                 for argument in range(tapes.first_slope[formula], tapes.first_slope[formula + 1]):
-                    place = start + tapes.row[argument]
+                    place = start + (column[tapes.row[argument]] if stride else tapes.row[argument])
                     for n in range(lanes):
                         gradient[place, n] += product[0, n] * slope[argument, n]
 

@@ -1,1 +1,1 @@
-"""Whole Newton fits compiled by Numba, for smooth minima of models with few bins and many systematics."""
+"""Whole Newton fits compiled by Numba. Only `plan` can be imported without loading it."""
