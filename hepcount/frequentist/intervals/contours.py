@@ -13,8 +13,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from contourpy import LineType, contour_generator
-from scipy.ndimage import maximum_filter
 
 from hepcount._numerics.roots import Tolerance, find_roots
 from hepcount._util.arrays import Array
@@ -105,7 +105,7 @@ class _ContourGrid:
 
     def _survey(self, is_open: Array) -> tuple[Array, bool]:
         """Fit at the corners of the open cells. Returns those that may hold the contour, and whether all resolve it."""
-        nodes = np.argwhere(maximum_filter(np.pad(is_open, ((0, 1), (0, 1))), size=2, mode="constant"))
+        nodes = np.argwhere(scipy.ndimage.maximum_filter(np.pad(is_open, ((0, 1), (0, 1))), size=2, mode="constant"))
         heights, reaches = np.full((2, *self._is_inside.shape), np.nan)
         height, slopes = self._heights(nodes, ROUGH)
         heights[*nodes.T], reaches[*nodes.T] = height, np.abs(slopes).sum(axis=1)
