@@ -276,16 +276,11 @@ class Fitter(Printable):
         >>> round(fitter.cls(1.0, method="toys").observed, 4)
         0.0498
         """
+        hypotheses, options = self._hypotheses(parameter, method), toy_options(toys, seed, executor)
         if method == PREDICTIVE:
             _check_plain_test(injected, is_upper=check_number(mu, "mu") >= 0)
-            return emit_warnings(
-                predictive_cls(self._hypotheses(parameter), mu, stage, toy_options(toys, seed, executor))
-            )
-        return emit_warnings(
-            cls_test(
-                self._hypotheses(parameter, method), mu, method, stage, toy_options(toys, seed, executor), injected
-            )
-        )
+            return emit_warnings(predictive_cls(hypotheses, mu, stage, options))
+        return emit_warnings(cls_test(hypotheses, mu, method, stage, options, injected))
 
     def cls_limit(
         self,
@@ -311,23 +306,10 @@ class Fitter(Printable):
         ----------
         cl
             The level, as a probability.
-        method
-            "asymptotic", which warns if there are too few events for it, or "toys". One bin with a known
-            background needs no toys, and is summed exactly. "predictive" draws the nuisance
-            parameters from their priors (Cousins and Highland), and sums over the counts of any one bin.
-        stage
-            Whether the band comes from nuisance parameters fitted to the data under background only ("post-fit"),
-            or from their nominal values ("pre-fit"). The observed limit does not depend on it.
+        method, stage, seed, executor, parameter, injected
+            As for `cls`. The observed limit does not depend on the stage.
         toys
             How many for each hypothesis at each tested value, of which there are a dozen or more.
-        seed
-            Fixes the toys. Results of different seeds can be merged.
-        executor
-            A `concurrent.futures` executor or a Dask `Client`. It never changes the result of a seed.
-        parameter
-            The name of the parameter to limit; by default, the first of interest. All others float.
-        injected
-            A true signal. The band is then that of experiments which hold it on top of the background.
         kind
             "upper" tests from zero up, even if the parameter can be negative. "lower" tests from zero down; or from
             infinity, if that is where the signal vanishes, as with a half-life.
@@ -345,22 +327,11 @@ class Fitter(Printable):
         >>> round(limit.observed, 2), [round(value, 2) for value in limit.expected]
         (3.59, [1.13, 1.56, 2.27, 3.36, 4.84])
         """
+        hypotheses, options = self._hypotheses(parameter, method), toy_options(toys, seed, executor)
         if method == PREDICTIVE:
             _check_plain_test(injected, is_upper=kind == "upper")
-            return emit_warnings(
-                predictive_cls_limit(self._hypotheses(parameter), cl, stage, toy_options(toys, seed, executor))
-            )
-        return emit_warnings(
-            cls_limit(
-                self._hypotheses(parameter, method),
-                cl,
-                method,
-                stage,
-                toy_options(toys, seed, executor),
-                injected,
-                kind,
-            )
-        )
+            return emit_warnings(predictive_cls_limit(hypotheses, cl, stage, options))
+        return emit_warnings(cls_limit(hypotheses, cl, method, stage, options, injected, kind))
 
     def significance(
         self,
@@ -459,7 +430,7 @@ class Fitter(Printable):
         54.01
         """
         options = toy_options(toys, seed, executor)
-        return emit_warnings(reach(self._hypotheses(parameter), z, power, method, stage, options))
+        return emit_warnings(reach(self._hypotheses(parameter, method), z, power, method, stage, options))
 
     def feldman_cousins(
         self,
@@ -950,8 +921,8 @@ class Fitter(Printable):
         -0.3
         """
         check_executor(executor)
-        poi, fitted = tested_parameter(self._likelihood, parameter), self._fitted(approach, prior, seed, executor)
-        return fitted.emitted(impacts(fitted, poi, groups, executor))
+        name, fitted = self._hypotheses(parameter).poi.name, self._fitted(approach, prior, seed, executor)
+        return fitted.emitted(impacts(fitted, tested_parameter(fitted.likelihood, name), groups, executor))
 
     def breakdown(
         self,
@@ -988,8 +959,8 @@ class Fitter(Printable):
         (2.0, 0.25, 0.3)
         """
         check_executor(executor)
-        poi, fitted = tested_parameter(self._likelihood, parameter), self._fitted(approach, prior, seed, executor)
-        return fitted.emitted(breakdown(fitted, poi, groups))
+        name, fitted = self._hypotheses(parameter).poi.name, self._fitted(approach, prior, seed, executor)
+        return fitted.emitted(breakdown(fitted, tested_parameter(fitted.likelihood, name), groups))
 
     def _fitted(
         self, approach: str | None, prior: PriorLike = "reference", seed: Seed = 0, executor: Executor | None = None
@@ -1077,12 +1048,7 @@ def limit_scan(
     >>> hc.limit_scan(fitters, approach="frequentist").observed.round(2)
     array([0.76, 1.9 , 3.03])
     """
-    if not (
-        isinstance(hypotheses, Mapping)
-        and hypotheses
-        and all(isinstance(fitter, Fitter) for fitter in hypotheses.values())
-    ):
-        raise InputError("limit_scan takes a mapping of numbers to Fitters, as in {100: fitter_100, 200: fitter_200}")
+    _check_hypotheses(hypotheses, "limit_scan")
     checked = toy_options(toys, seed, executor)
     options = ScanOptions(
         cl=check_cl(cl),
@@ -1142,12 +1108,7 @@ def significance_scan(
     >>> scan.local_z.round(2), round(scan.global_z)
     (array([0. , 2.5, 0.3]), 2)
     """
-    if not (
-        isinstance(hypotheses, Mapping) and hypotheses and all(isinstance(one, Fitter) for one in hypotheses.values())
-    ):
-        raise InputError(
-            "significance_scan takes a mapping of numbers to Fitters, as in {100: fitter_100, 200: fitter_200}"
-        )
+    _check_hypotheses(hypotheses, "significance_scan")
     points = {key: fitter._hypotheses(parameter) for key, fitter in hypotheses.items()}
     return emit_warnings(scan_significance(points, prior, precision, _optional_toys(toys, seed, executor)))
 
@@ -1192,6 +1153,14 @@ def compare_models(
     approaches, options = approaches_of(check_approach(approach)), _optional_toys(toys, seed, executor)
     engines = {name: fitter._bayes for name, fitter in fitters.items()}
     return emit_warnings(choose_model(engines, prior, parameter, approaches, precision, options))
+
+
+def _check_hypotheses(hypotheses: object, function: str) -> None:
+    fitters = list(hypotheses.values()) if isinstance(hypotheses, Mapping) else []
+    if not (fitters and all(isinstance(one, Fitter) for one in fitters)):
+        raise InputError(
+            f"{function} takes a mapping of numbers to Fitters, as in {{100: fitter_100, 200: fitter_200}}"
+        )
 
 
 def _check_plain_test(injected: float | None, *, is_upper: bool) -> None:

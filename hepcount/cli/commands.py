@@ -1,12 +1,12 @@
-"""The counts that each command takes, and what it adds to its rows of the table of studies."""
+"""What the commands do. Most give their rows of the table of studies."""
 
 from __future__ import annotations
 
 import time
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
@@ -23,118 +23,82 @@ from hepcount.fitter import Fitter, limit_scan, significance_scan
 from hepcount.report.blinding import Blinding, Dataset
 from hepcount.report.page import Page
 from hepcount.report.parts import plan
-from hepcount.report.studies import STUDIES, STUDY_BY_NAME, Analysis, Figures, Finding, Settings, scan_figures
+from hepcount.report.studies import (
+    STUDIES,
+    STUDY_BY_NAME,
+    Analysis,
+    Figures,
+    Finding,
+    Scope,
+    Settings,
+    Study,
+    scan_figures,
+)
 from hepcount.results.result import BOTH
 from hepcount.studies.comparisons.limit_scan import Point
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
 
-@dataclass(frozen=True)
-class _Run:
-    args: Namespace
-    blinding: Blinding
-    settings: Settings
-    output: Output
-
-    def seen(self) -> Analysis:
-        return self.about(self.blinding.seen())
-
-    def measured(self) -> Analysis:
-        """For commands in which the stage is that of Asimov data alone."""
-        if self.settings.stage == "pre-fit" and not self.blinding.is_expected:
-            raise InputError("--stage is for Asimov data here, so it needs --blind or --inject")
-        return self.tested()
-
-    def tested(self, value: float | None = None) -> Analysis:
-        """`value` is the truth of a blind run that injects nothing; by default, the nominal one."""
-        return self.about(self.blinding.tested(self.settings.stage, self.settings.parameter, value))
-
-    def about(self, dataset: Dataset) -> Analysis:
-        self.output.remark(dataset.remark)
-        return Analysis(dataset.fitter, self.settings)
-
-    def show(self, analysis: Analysis) -> None:
-        """Print each study of this command as soon as it exists."""
-        scope, command = self.blinding.scope(self.settings), self.args.command
-        for study in (study for study in STUDIES if command in study.commands):
-            is_asked = study.flag is not None and getattr(self.args, study.flag[0])
-            if not study.commands[command](scope):
-                if is_asked and study.flag:
-                    raise InputError(f"--{study.flag[0]} does not apply with this model and --approach")
-            elif is_asked or study.flag is None:
+def answer(args: Namespace, messages: Messages) -> None:
+    """Any command that has rows in the table of studies. Each is printed as soon as it exists."""
+    _check_combination(args)
+    blinding, inputs = models.load(args)
+    output, command = Output(args, inputs, messages), args.command
+    with open_executor(getattr(args, "jobs", 1), getattr(args, "scheduler", None)) as executor:
+        settings = _settings(args, executor)
+        studies = _asked_studies(args, blinding.scope(settings))
+        fitter, remark = _counts(command, blinding, settings)
+        output.remark(remark)
+        analysis = Analysis(fitter, settings)
+        if (command == "fit" and args.parameter) or (command == "limit" and settings.wants(BAYESIAN)):
+            _require_parameter_of_interest(analysis)
+        if command == "fit" and settings.approach == BOTH and output.is_for_reading:
+            _preview_profile(analysis, output)
+        for study in studies:
+            if study.is_without_signal and blinding.is_expected:
+                finding = study.run(Analysis(blinding.asimov(settings.stage, settings.parameter, 0.0).fitter, settings))
+            else:
                 finding = study.run(analysis)
-                # Beside the limits, the table of the fit comes without its figures.
-                self.output.show(finding._replace(figures={}) if command == "limit" and study.leads else finding)
-
-    def answer(self, analysis: Analysis) -> None:
-        self.show(analysis)
-        self.output.finish()
+            # Beside the limits, the table of the fit comes without its figures.
+            output.show(finding._replace(figures={}) if command == "limit" and study.leads else finding)
+        figures = _figures_of_fit(analysis, messages) if command == "fit" and output.draws else {}
+        output.finish(figures, ("cls_limit", "expected_limit") if command == "limit" else ())
 
 
-def inspect(args: Namespace, messages: Messages) -> None:
-    args.templates = args.templates or args.plots is not None
-    with _running(args, messages) as run:
-        run.answer(run.about(Dataset(run.blinding.fitter)))
-
-
-def fit(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        analysis, output = run.measured(), run.output
-        if args.parameter is not None:
-            _require_parameter_of_interest(analysis)
-        is_slow = args.approach == BOTH and analysis.fitter._bayes.why_sampled is not None
-        if is_slow and output.is_for_reading and analysis.fitter.model.poi:
-            with suppress(HepcountError):  # the table of both answers says why a profile failed
-                output.preview(STUDY_BY_NAME["profile"].run(analysis))
-        run.show(analysis)
-        scans = scan_figures(analysis) if args.approach == BOTH else {}
-        output.finish({**scans, **_yield_figures(analysis, messages)} if output.draws else {})
-
-
-def limit(args: Namespace, messages: Messages) -> None:
-    if args.expected and args.approach == FREQUENTIST:
+def _check_combination(args: Namespace) -> None:
+    if args.command == "limit" and args.expected and args.approach == FREQUENTIST:
         raise InputError("--expected is for the Bayesian limit; the CLs limit always has its band")
-    if args.toys and args.approach == BAYESIAN:
+    if args.command == "limit" and args.toys and args.approach == BAYESIAN:
         raise InputError("--toys is for the CLs limit, which --approach bayesian leaves out")
-    with _running(args, messages) as run:
-        analysis = run.tested(0.0)
-        if args.approach != FREQUENTIST:
-            _require_parameter_of_interest(analysis)
-        run.show(analysis)
-        run.output.finish(keys=("cls_limit", "expected_limit"))
 
 
-def significance(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        run.answer(run.tested(args.mu))
+def _asked_studies(args: Namespace, scope: Scope) -> list[Study]:
+    asked = []
+    for study in (study for study in STUDIES if args.command in study.commands):
+        applies = study.commands[args.command](scope)
+        # The templates are the only figure of a model.
+        is_asked = study.flag is None or getattr(args, study.flag[0]) or (study.name == "templates" and args.plots)
+        if study.flag and is_asked and not applies:
+            raise InputError(f"--{study.flag[0]} does not apply with this model and --approach")
+        if is_asked and applies:
+            asked.append(study)
+    return asked
 
 
-def yields(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        run.answer(run.seen())
-
-
-def pulls(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        is_of_counts = run.blinding.has_counts and not args.inject and args.stage == "post-fit"
-        run.answer(run.seen() if is_of_counts else run.measured())
-
-
-def impacts(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        run.answer(run.measured())
-
-
-def gof(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        if not run.blinding.has_counts:
-            raise InputError("every channel is masked, which leaves no counts to test; name only the signal regions")
-        run.answer(run.seen())
-
-
-def coverage(args: Namespace, messages: Messages) -> None:
-    with _running(args, messages) as run:
-        run.answer(run.tested(0.0))
+def _counts(command: str, blinding: Blinding, settings: Settings) -> Dataset:
+    """Those that a command's studies rest on. They differ only in a blind run, or with an injected signal."""
+    if command == "gof" and not blinding.has_counts:
+        raise InputError("every channel is masked, which leaves no counts to test; name only the signal regions")
+    has_real_pulls = blinding.has_counts and not blinding.injected and settings.stage == "post-fit"
+    if command == "inspect":
+        return Dataset(blinding.fitter)
+    if command in ("yields", "gof") or (command == "pulls" and has_real_pulls):
+        return blinding.seen()
+    # The true value of the tested parameter; the other commands take its nominal one.
+    truth = {"limit": 0.0, "coverage": 0.0, "significance": settings.mu}.get(command)
+    if truth is None and settings.stage == "pre-fit" and not blinding.is_expected:
+        raise InputError("--stage is for Asimov data here, so it needs --blind or --inject")
+    return blinding.tested(settings.stage, settings.parameter, truth)
 
 
 def scan(args: Namespace, messages: Messages) -> None:
@@ -208,14 +172,6 @@ def convert(args: Namespace, messages: Messages) -> None:
     note(f"Saved {target}: {repr(model).strip('<>').removeprefix('Model: ')}")
 
 
-@contextmanager
-def _running(args: Namespace, messages: Messages) -> Iterator[_Run]:
-    blinding, inputs = models.load(args)
-    output = Output(args, inputs, messages)
-    with open_executor(getattr(args, "jobs", 1), getattr(args, "scheduler", None)) as executor:
-        yield _Run(args, blinding, _settings(args, executor), output)
-
-
 def _settings(args: Namespace, executor: Executor | None) -> Settings:
     given = {one.name: value for one in fields(Settings) if (value := getattr(args, one.name, None)) is not None}
     given.setdefault("approach", BOTH if "prior" in given else FREQUENTIST)
@@ -231,9 +187,18 @@ def _require_parameter_of_interest(analysis: Analysis) -> None:
         raise InputError(f"{name!r} is no parameter of interest; make it one {Advice.POI}")
 
 
-def _yield_figures(analysis: Analysis, messages: Messages) -> Figures:
+def _preview_profile(analysis: Analysis, output: Output) -> None:
+    """Something to read while the sampler runs. If the profile fails, the table of both answers says why."""
+    if analysis.fitter._bayes.why_sampled is not None and analysis.fitter.model.poi:
+        with suppress(HepcountError):
+            output.preview(STUDY_BY_NAME["profile"].run(analysis))
+
+
+def _figures_of_fit(analysis: Analysis, messages: Messages) -> Figures:
+    """Beside those of its own studies: the scans of the profile likelihood, and the fitted yields."""
+    figures = scan_figures(analysis) if analysis.settings.approach == BOTH else {}
     try:
-        return STUDY_BY_NAME["yields"].run(analysis).figures
+        figures |= STUDY_BY_NAME["yields"].run(analysis).figures
     except HepcountError as error:
         messages.warn(f"the figures of the yields are missing: {error}")
-        return {}
+    return figures

@@ -128,6 +128,8 @@ class Study:
     document: Callable[[Analysis, Any], dict[str, Any]] | None = None
     #: Whether its keys stand at the top of a command's JSON, even if another study comes first.
     leads: bool = False
+    #: Whether a blind run gives it Asimov data without a signal, whatever its command takes.
+    is_without_signal: bool = False
 
     def run(self, analysis: Analysis) -> Finding:
         record = self.compute(analysis)
@@ -390,6 +392,7 @@ STUDIES = (
         lambda a: a.fitter.reach(**a.settings.test_keywords()),
         {"significance": _frequentist},
         flag=("reach", "also the signal that gives five sigma half of the time"),
+        is_without_signal=True,
     ),
     _yields_study("pre_fit_yields", "pre-fit", FREQUENTIST, ("Pre-fit yields", _always)),
     _yields_study("yields", "post-fit", FREQUENTIST, ("Post-fit yields", lambda scope: scope.has_counts)),

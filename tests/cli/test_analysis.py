@@ -300,5 +300,7 @@ def test_the_studies_that_options_add(run, as_json):
     assert list(limits.values()) == pytest.approx([limit["cls_limit"]["observed"]] * 4, rel=0.01)
     reach = hc.load_result(as_json("significance on-off.toml --reach --stage pre-fit")["reach"])
     assert li_ma(40 + 25 * reach.value, off=400) == pytest.approx(5, rel=1e-4)
+    blind = hc.load_result(as_json("significance on-off.toml --reach --blind")["reach"])
+    assert li_ma(50 + 25 * blind.value) == pytest.approx(5, rel=1e-4)
     assert "CR" in str(hc.load_result(as_json("gof on-off.toml --toys 10 --predictive --prior flat")["predictive"]))
     assert main(["fit", "linear.toml", "--explain", "--approach", "frequentist"]) == 2
