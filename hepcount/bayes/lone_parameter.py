@@ -6,9 +6,11 @@ import math
 
 import numpy as np
 
+from hepcount._numerics.quadrature import ImproperError
 from hepcount._util.arrays import Array, batches
+from hepcount.bayes.exact.counts import log_saturated
 from hepcount.bayes.inference import GROUPS, Draws, Inference
-from hepcount.bayes.mcmc.estimates.checks import inspect_tails
+from hepcount.bayes.mcmc.estimates.checks import IMPROPER, inspect_tails
 from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 from hepcount.bayes.mcmc.start import find_modes
 from hepcount.bayes.priors import Prior
@@ -36,18 +38,32 @@ class LoneParameterInference(Inference):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, fits: ObservedFits, prior: Prior) -> LoneParameterInference | None:
-        """None if the posterior has a heavy tail, which the sampler warns of."""
+        """None if the posterior's tail has no end, or none that the quadrature reaches; the sampler says so."""
         poi, modes = ParameterOfInterest(fits.likelihood, prior.parameters[0]), find_modes(fits, prior, {})
         coordinates = Coordinates(fits.likelihood, prior, modes[:, 0])
-        if any(inspect_tails(coordinates, prior, modes[:, 0])):
+        tails = tuple(inspect_tails(coordinates, prior, modes[:, 0]))
+        if any(warning.code == IMPROPER for warning in tails):
             return None
         centres = coordinates.near(modes)
         stds = np.array([coordinates.metric_at(centre).stds[0] for centre in centres.T])
-        return cls(poi, prior, modes[poi.index], stds * np.abs(coordinates.along(poi.index)(centres).slope[0]))
+        try:
+            found = cls(poi, prior, modes[poi.index], stds * np.abs(coordinates.along(poi.index)(centres).slope[0]))
+        except ImproperError:
+            if tails:
+                return None
+            raise
+        found.warnings = tails
+        return found
 
     def log_bayes_factor(self) -> float:
         """Against zero, for a normalised prior."""
         return self._density._log_integral - float(self._log_likelihood(np.zeros(1))[0])
+
+    def log_evidence(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
+        # The terms of fixed parameters add a constant to the half deviance, which is no part of the evidence.
+        likelihood, x = self.likelihood, self._points(self._density.ppf([0.5]))
+        constant = likelihood.constraints(x, likelihood.data.auxiliary)[0][0]
+        return self._density._log_integral + float(constant) + log_saturated(likelihood.counts), 0.0
 
     def draws(self, size: int, rng: np.random.Generator) -> Draws:
         size = GROUPS * math.ceil(size / GROUPS)

@@ -11,6 +11,9 @@ from hepcount.distributions.density import Density
 from hepcount.distributions.empirical import chain_error
 from hepcount.distributions.univariate import Distribution
 
+#: Estimates that agree to this share differ by rounding alone, as when all draws give one conditional density.
+_ROUNDING = 1e-9
+
 
 class SampledDensity(Density):
     """A smooth density that is the average of independent estimates, whose spread gives its errors.
@@ -22,13 +25,15 @@ class SampledDensity(Density):
         self.__dict__.update(average.__dict__)
         self.method = "sampled"
         x, weights = self._quadrature(nodes)
-        masses = np.array([np.interp(x, nodes, row) for row in ratios]) * weights
+        deviations = ratios - ratios.mean(axis=0)
+        deviations[np.abs(deviations) < _ROUNDING] = 0.0
+        masses = np.array([np.interp(x, nodes, row) for row in deviations]) * weights
         # To first order, which also holds where the estimates differ in their integrals.
         self._points, self._shifts = (
             x,
             np.cumsum(masses, axis=1) - np.outer(masses.sum(axis=1), np.cumsum(weights)),
         )
-        self._estimate_nodes, self._relative_errors = nodes, chain_error(ratios)
+        self._estimate_nodes, self._relative_errors = nodes, chain_error(deviations)
         self._mean_error = float(chain_error(masses @ (x - self.mean())))
 
     def _own_mean_error(self) -> float:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.interpolate import PchipInterpolator
 
 from hepcount._numerics.gamma_functions import gamma_cdf, gamma_ppf
 from hepcount._util.arrays import Array
@@ -96,7 +96,7 @@ class NuisanceMap:
         knots = np.arange(-reach, reach + self._step / 2, self._step)
         table = np.reshape([function(knots) for function in quantiles], (-1, len(knots)))
         # (4, parameters * cells)
-        self._cubics = PchipInterpolator(knots, table.T).c.transpose(0, 2, 1).reshape(4, -1)
+        self._cubics = scipy.interpolate.PchipInterpolator(knots, table.T).c.transpose(0, 2, 1).reshape(4, -1)
         self._cells = len(knots) - 1
 
     def place(self, given: Array, z: Array) -> PriorPlacement:

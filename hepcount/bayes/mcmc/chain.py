@@ -9,23 +9,28 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hepcount._util.arrays import Array
+from hepcount.bayes.mcmc.geometry.metric import Metric
 from hepcount.bayes.mcmc.geometry.target import State, Target
 from hepcount.errors import FitError
+from hepcount.likelihood.kernels.tables import kernel_array
 
 #: The length of a trajectory. A quarter of a period decorrelates a normal; skewed tails need a little more.
 TRAJECTORY = 1.8
-_MAX_STEPS, _MAX_STEPS_BESIDE_JUMPS = 100, 2
+_MAX_STEPS, _MAX_STEPS_BESIDE_A_LEADER = 100, 2
+#: A leading proposal is tried this many times between two trajectories. In a batch, each try costs so many evaluations.
+_SWEEP, _SWEEP_COST = 11, 1.0
 #: An error of the energy beyond this is a divergence.
 _DIVERGENT = 1000.0
 #: A few trajectories take a share of the step size, with these chances. That frees a chain from a narrow spot.
 _STEP_SHARES, _STEP_CHANCES = np.array([[0.08, 0.3, 1.0], [0.02, 0.08, 0.9]])
 #: The acceptance rate that the step size is tuned to, and the largest step size.
-_ACCEPTANCE, _ACCEPTANCE_BESIDE_JUMPS, _LONGEST_STEP = 0.8, 0.6, 1.5
+_ACCEPTANCE, _ACCEPTANCE_BESIDE_A_LEADER, _LONGEST_STEP = 0.8, 0.6, 1.5
 #: Trajectories are shortened while more than this share of them is blocked.
 _MOST_BLOCKED = 0.35
 #: Iterations between updates of the mass matrix. The last stage is repeated while a width grows by over `_SETTLED`.
@@ -59,6 +64,14 @@ class Jump(Protocol):
     def __call__(self, state: State, rng: np.random.Generator) -> tuple[Array, Array] | None: ...
 
 
+class Leader(Protocol):
+    """An independence proposal that reaches all of the posterior by itself."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]: ...
+
+    def log_density(self, state: State) -> Array: ...
+
+
 class Transition(NamedTuple):
     """What became of each chain."""
 
@@ -70,7 +83,8 @@ class Transition(NamedTuple):
     has_moved: Array
 
 
-class Dynamics(NamedTuple):
+@dataclass(frozen=True)
+class Dynamics:
     """A potential with its normal approximation, which has a `centre` for all chains or for each."""
 
     potential: Potential
@@ -104,6 +118,30 @@ class Dynamics(NamedTuple):
         return state, blocked
 
 
+@dataclass(frozen=True)
+class CompiledDynamics(Dynamics):
+    """The same trajectories from compiled loops, for a target that has `tables` and a dense mass matrix."""
+
+    potential: Target
+    metric: Metric
+
+    def leapfrog(self, state: State, momentum: Array, step_size: Array, steps: int) -> tuple[State, Array]:
+        from hepcount.bayes.mcmc.kernels import Flight, kick_and_drift  # loads Numba
+
+        tables, blocked = self.potential.tables, np.zeros(len(step_size), dtype=bool)
+        assert tables is not None
+        root, centre = kernel_array(self.metric.root), kernel_array(self.centre[:, 0])
+        z, step = self.metric.whiten(state.position - self.centre), [step_size, np.cos(step_size), np.sin(step_size)]
+        parts = state.u, state.x, state.u, state.energy, state.gradient, step
+        at = Flight(kernel_array(z), momentum, *(np.array(part, order="C") for part in parts))
+        kick_and_drift(tables, root, centre, at, at.energy, at.x, 0, steps)
+        for done in range(1, steps + 1):
+            value, by_x = self.potential.likelihood.half_deviance(at.x)
+            blocked |= value == np.inf
+            kick_and_drift(tables, root, centre, at, kernel_array(value), kernel_array(by_x), done, steps)
+        return State(at.u, at.u, at.x, at.energy, at.gradient), blocked
+
+
 class Run(NamedTuple):
     #: (P, chains, length), of every `stride`-th iteration.
     x: Array
@@ -114,12 +152,14 @@ class Run(NamedTuple):
 
 
 class Chains:
-    """Chains at `state`. Each iteration is one trajectory, and one try of each of the `jumps`."""
+    """Chains at `state`. Each iteration is one trajectory, and one try of each of the `jumps`.
 
-    def __init__(self, target: Target, jumps: Sequence[Jump], state: State, *, is_led_by_jumps: bool = False) -> None:
+    With a `leader`, most iterations are one try of that alone, and the trajectories between them are short.
+    """
+
+    def __init__(self, target: Target, jumps: Sequence[Jump], state: State, leader: Leader | None = None) -> None:
         self.target, self.jumps, self.state = target, jumps, state
-        #: Whether an independence proposal reaches all of the posterior by itself. Trajectories are then short.
-        self.is_led_by_jumps = is_led_by_jumps
+        self.leader = leader
         self.metric, self.centre = target.metric, target.centre[:, None]
         self.step_size, self.length = 0.9 * len(target.centre) ** -0.15, TRAJECTORY
         #: Evaluations of the target so far, each for all chains.
@@ -130,17 +170,18 @@ class Chains:
 
     @property
     def method(self) -> str:
-        if self.is_led_by_jumps:
+        if self.leader:
             return "independence sampler with short Hamiltonian trajectories"
         return "Hamiltonian Monte Carlo with Metropolis jumps" if self.jumps else "Hamiltonian Monte Carlo"
 
     @property
     def evaluations_per_iteration(self) -> float:
-        return min(self.length / self.step_size + 0.25, self._most_steps) + 3 * len(self.jumps) + 1
+        whole = min(self.length / self.step_size + 0.25, self._most_steps) + 3 * len(self.jumps) + 1
+        return whole / _SWEEP + _SWEEP_COST if self.leader else whole
 
     @property
     def _most_steps(self) -> int:
-        return _MAX_STEPS_BESIDE_JUMPS if self.is_led_by_jumps else _MAX_STEPS
+        return _MAX_STEPS_BESIDE_A_LEADER if self.leader else _MAX_STEPS
 
     def retargeted(self, target: Target, u: Array) -> Chains:
         """A copy with the same tuning, for another tilt and from other points."""
@@ -150,22 +191,41 @@ class Chains:
 
     def run(self, length: int, stride: int, rng: np.random.Generator, tick: Callable[[], object] | None = None) -> Run:
         """`length` draws from a copy of the chains, which leaves these as they are."""
-        chains, draws, divergences = copy.copy(self), np.empty((length, *self.state.x.shape)), 0
+        chains, draws, shares = copy.copy(self), np.empty((length, *self.state.x.shape)), list[float]()
+        pending = list[Array]()
         with np.errstate(all="ignore"):
             for iteration in range(length * stride):
-                divergences += int(chains.advance(rng).diverged.sum())
-                draws[iteration // stride] = chains.state.x
+                if not pending:
+                    shares.append(np.count_nonzero(chains.advance(rng).diverged) / len(self))
+                    pending = [chains.state.x, *chains._sweep(min(_SWEEP, length * stride - iteration - 1), rng)]
+                draws[iteration // stride] = pending.pop(0)
                 if tick is not None:
                     tick()
-        share = divergences / (length * stride * len(self))
-        return Run(np.ascontiguousarray(draws.transpose(1, 2, 0)), stride, share, chains.state)
+        return Run(np.ascontiguousarray(draws.transpose(1, 2, 0)), stride, float(np.mean(shares)), chains.state)
+
+    def _sweep(self, length: int, rng: np.random.Generator) -> list[Array]:
+        """Draws by the leading proposal alone. It does not depend on the state, so all are evaluated in one batch."""
+        if self.leader is None or not length:
+            return []
+        count = len(self)
+        u, log_densities = self.leader.draw(length * count, rng)
+        pool = State(*(np.concatenate(pair, axis=-1) for pair in zip(self.state, self.target(u), strict=True)))
+        log_weights = -pool.energy - np.append(self.leader.log_density(self.state), log_densities)
+        offers = (log_weights[count:] + rng.exponential(size=length * count)).reshape(length, count)
+        columns, draws = np.arange(count), []
+        for number, offer in enumerate(offers, 1):
+            columns = np.where(offer > log_weights[columns], np.arange(number * count, (number + 1) * count), columns)
+            draws.append(pool.x[:, columns])
+        self.state = pool.take(columns)
+        return draws
 
     def advance(self, rng: np.random.Generator) -> Transition:
         # Half a period would only mirror a normal coordinate, so long trajectories vary over all lengths.
         shortest = 0.65 * min(self.length, TRAJECTORY)
         length = rng.uniform(shortest, 2 * self.length - shortest)
         steps = math.ceil(length / self.step_size - 0.25) or 1
-        taken, dynamics = min(steps, self._most_steps), Dynamics(self.target, self.metric, self.centre)
+        is_compiled, taken = self.metric.is_dense and self.target.tables is not None, min(steps, self._most_steps)
+        dynamics = (CompiledDynamics if is_compiled else Dynamics)(self.target, self.metric, self.centre)
         transition = dynamics.transition(self.state, length / steps, taken, rng)
         self.state = transition.state
         for jump in self.jumps:
@@ -180,7 +240,7 @@ class Chains:
         """One iteration that adjusts the step size and the trajectory's length. Returns which chains moved."""
         _, chance, blocked, _, has_moved = self.advance(rng)
         acceptance = chance[~blocked].mean() if (~blocked).any() else 0.0
-        wanted = _ACCEPTANCE_BESIDE_JUMPS if self.is_led_by_jumps else _ACCEPTANCE
+        wanted = _ACCEPTANCE_BESIDE_A_LEADER if self.leader else _ACCEPTANCE
         self.step_size = min(self.step_size * math.exp(gain * (acceptance - wanted)), _LONGEST_STEP)
         # A smaller step is no help against a forbidden region; a shorter trajectory is.
         change = math.exp(gain / 2 * (_MOST_BLOCKED - blocked.mean()))
@@ -220,7 +280,7 @@ def warm_up(
 
     Each of the `groups` of neighbouring chains has data of its own, and gets its own centre.
     """
-    if chains.is_led_by_jumps:
+    if chains.leader:
         return chains  # they start as draws of the posterior, and the pilot run tunes their step
     for number, length in enumerate(_STAGES + (2 * _STAGES[-1],) * _MOST_REPEATS):
         states, moves = [], np.zeros(len(chains))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy
 from scipy.special import ndtri
 
 from hepcount._util.arrays import Array, frozen
@@ -93,8 +93,8 @@ def plain_r_hat(draws: Array) -> Array:
 def effective_size(draws: Array) -> float:
     """Of (chains, length), by Geyer's initial monotone sequence of autocorrelations."""
     length, means = draws.shape[1], draws.mean(axis=1, keepdims=True)
-    spectrum = np.abs(fft.rfft(draws - means, fft.next_fast_len(2 * length))) ** 2
-    covariance = fft.irfft(spectrum.mean(axis=0), fft.next_fast_len(2 * length))[:length] / length
+    spectrum = np.abs(scipy.fft.rfft(draws - means, scipy.fft.next_fast_len(2 * length))) ** 2
+    covariance = scipy.fft.irfft(spectrum.mean(axis=0), scipy.fft.next_fast_len(2 * length))[:length] / length
     if not (variance := covariance[0] + means.var(ddof=1)) > 0:
         return np.nan
     correlation = np.append(1.0, 1 - (covariance[0] * length / (length - 1) - covariance[1:]) / variance)

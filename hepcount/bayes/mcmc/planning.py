@@ -20,6 +20,7 @@ from hepcount.bayes.mcmc.diagnostics import plain_r_hat, r_hat
 from hepcount.bayes.mcmc.estimates.conditional import posterior_of
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import FitError, WarningText
+from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
 
 DEFAULT_PRECISION = 0.005
 MAX_R_HAT, MAX_DIVERGENT = 1.05, 0.02
@@ -27,13 +28,14 @@ MAX_R_HAT, MAX_DIVERGENT = 1.05, 0.02
 BUDGET = 4e10
 _PILOT, _SHORTEST, _MOST_PILOTS = 24, 48, 4
 #: Chains whose R-hat is above this after the pilot run get longer trajectories.
-_CREEPING_R_HAT = 1.6
+_CREEPING_R_HAT = 1.3
 #: The run aims at this share of the precision and at this R-hat, as the pilot knows both only roughly.
 _AIM, _AIMED_R_HAT = 0.8, 1.04
 #: An evaluation is about this many times quicker with compiled loops, and this many times slower with a shear.
 _KERNEL_GAIN, _SHEAR_COST = 1.5, 2.4
 #: The numbers that a run may keep: 400 MB. Beyond that its draws are thinned.
 _MOST_KEPT = 50_000_000
+_CENTRAL = (0.1587, 0.8413)
 #: Ranks are computed for this many parameters: those that look worst without.
 _RANKED = 4
 #: A run is cut into pieces for an executor if each is at least this much work, and this many autocorrelation times.
@@ -84,7 +86,7 @@ def sample(
         tasks = [partial(_piece, chains, length, stride, seed) for seed in seeds]
         return _joined(list(run_tasks(tasks, executor, "sampling")))
 
-    iterations = max(min(plan.iterations_for(precision), left), _SHORTEST)
+    iterations = max(min(plan.iterations_for(precision), left), _SHORTEST * _lengthening(chains))
     found = _assess(chains, run(iterations, _stride(chains, iterations)))
     # The pilot can be wrong, as when it missed a rare region. The run that showed it is kept, and added to once.
     if found.errors.max(initial=0.0) > precision or found.r_hat > MAX_R_HAT:
@@ -106,7 +108,7 @@ def sampler_warnings(chains: Chains, outcome: Outcome, precision: float) -> Iter
         name = target.prior.parameters[int(outcome.errors.argmax())]
         yield WarningText(
             "precision-not-met",
-            f"the sampler stopped before it met the precision of {precision:.2%}: the limit on {name} has a Monte "
+            f"the sampler stopped before it met the precision of {precision:.2%}: the result for {name} has a Monte "
             f"Carlo error of {outcome.errors.max():.2%}",
         )
     if outcome.r_hat > MAX_R_HAT:
@@ -115,7 +117,7 @@ def sampler_warnings(chains: Chains, outcome: Outcome, precision: float) -> Iter
             f"the chains mixed poorly (R-hat {outcome.r_hat:.2f} for {names[outcome.worst]!r}): the posterior may "
             "have several peaks or be improper, and its numbers cannot be trusted",
         )
-    if outcome.run.divergent_share > MAX_DIVERGENT and not chains.is_led_by_jumps:
+    if outcome.run.divergent_share > MAX_DIVERGENT and not chains.leader:
         yield WarningText(
             "divergences",
             f"{outcome.run.divergent_share:.1%} of the sampler's trajectories diverged, so it may have missed a "
@@ -143,11 +145,11 @@ def _pilot(
         steps.append(chains.step_size)
     chains.step_size = float(np.exp(np.log(steps[2:]).mean()))
     for attempt in range(1, _MOST_PILOTS + 1):
-        found = _assess(chains, chains.run(_PILOT * attempt, 1, rng, tick))
+        found = _assess(chains, chains.run(_PILOT * attempt * _lengthening(chains), 1, rng, tick))
         chains.state = found.run.last
         chains.evaluations += round(found.iterations * chains.evaluations_per_iteration)
-        diverges = found.run.divergent_share > MAX_DIVERGENT / 2 and not chains.is_led_by_jumps
-        creeps = found.r_hat > _CREEPING_R_HAT and chains.length > 0.9 * TRAJECTORY and not chains.is_led_by_jumps
+        diverges = found.run.divergent_share > MAX_DIVERGENT / 2 and not chains.leader
+        creeps = found.r_hat > _CREEPING_R_HAT and chains.length > 0.9 * TRAJECTORY and not chains.leader
         if not (diverges or creeps) or chains.evaluations * work_of_evaluation(chains) > budget / 5:
             break
         chains.step_size *= 0.6 if diverges else 1.0
@@ -164,17 +166,35 @@ def _assess(chains: Chains, run: Run) -> Outcome:
     rough = np.concatenate([plain_r_hat(run.x[varying[part]]) for part in batches(len(varying), 8 * run.x[0].size)])
     suspects = np.union1d(varying[np.argsort(-rough)[:_RANKED]], coordinates.interest[:1])
     value, worst = max((r_hat(run.x[row]), int(row)) for row in suspects)
-    return Outcome(run, posteriors, np.array([relative_error(one) for one in posteriors]), value, worst)
+    return Outcome(
+        run,
+        posteriors,
+        np.array(list(map(relative_error, posteriors, parameters_of_interest(target.likelihood)))),
+        value,
+        worst,
+    )
 
 
-def relative_error(posterior: Distribution) -> float:
+def relative_error(posterior: Distribution, poi: ParameterOfInterest) -> float:
     """The 95% limit's error over the limit, or over ten standard deviations if that is less.
 
     A limit that can be negative may be near zero by chance, so it counts as at least three standard deviations.
+    A nonlinear parameter such as a mass, whose range is finite and excludes zero, has no limit to quote. There the
+    ends of the central interval count, and the mean, which weighs separate peaks. Each has the scale at which a normal
+    takes as many draws as for a limit.
     """
+    if not poi.is_linear and 0 < poi.lower < poi.upper < math.inf:
+        low, high = posterior.ppf(_CENTRAL)
+        of_ends = max(map(posterior.upper_limit_error, _CENTRAL)) / (3.5 * (high - low))
+        return float(max(of_ends, posterior.mean_error() / (4.5 * posterior.std())))
     limit, width = abs(posterior.upper_limit()), posterior.std()
     scale = min(max(limit, 3 * width if posterior.support()[0] < 0 else 0.0), 10 * width)
     return float(posterior.upper_limit_error() / scale)
+
+
+def _lengthening(chains: Chains) -> int:
+    """Of the pilot run and of the shortest run. A leading proposal makes iterations cheap, and trajectories few."""
+    return 2 if chains.leader else 1
 
 
 def _stride(chains: Chains, iterations: float) -> int:

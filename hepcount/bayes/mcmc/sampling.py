@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from hepcount.bayes.mcmc import planning
 from hepcount.bayes.mcmc.chain import Chains, warm_up
 from hepcount.bayes.mcmc.diagnostics import Diagnostics, diagnose
 from hepcount.bayes.mcmc.estimates.checks import IMPROPER, inspect_tails, negative_process_warnings, tail_warnings
-from hepcount.bayes.mcmc.estimates.evidence import bridge
+from hepcount.bayes.mcmc.estimates.evidence import log_bayes_factor, log_evidence
 from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 from hepcount.bayes.mcmc.planning import DEFAULT_PRECISION as DEFAULT_PRECISION
 from hepcount.bayes.mcmc.start import find_modes, start_chains
@@ -23,6 +24,7 @@ from hepcount.bayes.priors import Prior
 from hepcount.bayes.sampled_density import Improper
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import Advice, FitError, InputError
+from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.optimize.best_fit import ObservedFits
 
@@ -74,7 +76,7 @@ class SampledInference(Inference):
         if improper := tuple(warning for warning in tails if warning.code == IMPROPER):
             self.warnings, self.description, self.is_sound = improper, "nothing was sampled", False
             return
-        _refuse_products_of_free_factors(likelihood)
+        _refuse_products_of_free_factors(likelihood, prior)
         # More digits would not make a heavy tail's limit any safer.
         budget = planning.BUDGET * max(1.0, (DEFAULT_PRECISION / precision) ** 2) / (4 if tails else 1)
         with progress_bar("sampling", None, "steps") as bar:
@@ -136,19 +138,32 @@ class SampledInference(Inference):
             raise FitError(self.warnings[0])
         return self._outcome
 
-    @one_blas_thread()
-    @np.errstate(all="ignore")
     def log_bayes_factor(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
         """Against the one parameter of interest at zero, with its error."""
-        most = MOST_FLOATS // len(self._chains.centre)
-        size = min(max(self._finished.run.x[0].size, int(0.2 / precision**2)), most)
-        found = self._bridge(size, rng)
-        # Strong evidence leaves the two sets of draws little in common. The first run then only plans a second.
+        return self._bridged(lambda size: self._against_zero(size, rng), precision)
+
+    def log_evidence(self, rng: np.random.Generator, precision: float) -> tuple[float, float]:
+        """ln of the probability of the counts, with its error.
+
+        Constrained parameters have their normalised priors, `prior` counts as it stands, and any other free
+        parameter has a density of one.
+        """
+        for name in self.prior.parameters:
+            if ParameterOfInterest(self.likelihood, name).is_constrained:
+                raise InputError(f"for the evidence, {name!r} has its prior from the model; leave it out of poi=")
+        return self._bridged(lambda size: log_evidence(self._chains, self.draws(size, rng).x, rng), precision)
+
+    @one_blas_thread()
+    @np.errstate(all="ignore")
+    def _bridged(self, estimate: Callable[[int], tuple[float, float]], precision: float) -> tuple[float, float]:
+        """An `estimate` and its error, from enough draws. If the bridge is weak, the first run only plans a second."""
+        at_hand, most = self._finished.run.x[0].size, MOST_FLOATS // len(self._chains.centre)
+        found = estimate(size := min(max(at_hand, int(0.2 / precision**2)), most))
         needed = size * (found[1] / (_BAYES_FACTOR_ERRORS * precision)) ** 2
         longer = int(min(needed, most, _MOST_LENGTHENING * size))
-        return self._bridge(longer, rng) if longer > 1.5 * size else found
+        return estimate(longer) if longer > 1.5 * size else found
 
-    def _bridge(self, size: int, rng: np.random.Generator) -> tuple[float, float]:
+    def _against_zero(self, size: int, rng: np.random.Generator) -> tuple[float, float]:
         likelihood, target = self.likelihood, self._chains.target
         row, draws = int(target.coordinates.interest[0]), self.draws(size, rng).x
         if not target.coordinates.lone[row]:
@@ -162,7 +177,7 @@ class SampledInference(Inference):
             modes = find_modes(self._fits, self.prior, {row: 0.0})
             chains = start_chains(Coordinates(likelihood, self.prior, modes[:, 0], [row]), self.prior, modes, rng)
             without = _run(warm_up(chains, rng, lambda: None), math.ceil(size / len(chains)), rng)
-        return bridge(target.tilted(None), draws, without)
+        return log_bayes_factor(target.tilted(None), draws, without)
 
 
 def _run(chains: Chains, length: int, rng: np.random.Generator) -> Array:
@@ -170,10 +185,13 @@ def _run(chains: Chains, length: int, rng: np.random.Generator) -> Array:
         return chains.run(length, 1, rng, bar.update).x
 
 
-def _refuse_products_of_free_factors(likelihood: Likelihood) -> None:
+def _refuse_products_of_free_factors(likelihood: Likelihood, prior: Prior) -> None:
     """Only the product of two free factors on the same cells is measured, which leaves their posterior improper."""
-    if (twins := likelihood.structure.twin_factors) is not None:
-        first, second = (likelihood.parameters.names[row] for row in twins)
+    if (twins := likelihood.structure.twin_factors) is None:
+        return
+    first, second = (likelihood.parameters.names[row] for row in twins)
+    proper = {axis.name for axis in prior._axes if axis.sharpness} & {first, second}
+    if len(proper) < 2 and proper <= set(likelihood.terms.poi):
         raise InputError(
             f"{first!r} and {second!r} multiply exactly the same yields, so only their product is measured and the "
             "posterior is improper; remove one, or constrain it"

@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import softmax
 
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.chain import Chains, Jump, start
+from hepcount.bayes.mcmc.chain import Chains, start
 from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 from hepcount.bayes.mcmc.geometry.shear import linearising_maps
 from hepcount.bayes.mcmc.geometry.target import Target
 from hepcount.bayes.mcmc.proposals.importance import explore
-from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps
+from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps, scan_jumps
 from hepcount.bayes.priors import Prior
+from hepcount.likelihood.likelihood import Likelihood
+from hepcount.model.parameters import Kind
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.fit import Effort, fit
 from hepcount.optimize.search import ROUGH, local_minima
@@ -24,49 +26,120 @@ _HIGHEST = 12.0
 _MOST_MODES = 24
 #: With this effective share of its draws, an independence proposal can do without trajectories.
 _LEAST_EFFICIENCY = 0.15
+#: Coordinates are compared by the energy at this many standard deviations from the mode.
+_PROBE = 2.0
+#: Only a factor this many standard deviations from zero and from its limits is tried in its logarithm.
+_CLEAR = 2.0
+#: A best fit lies on a plateau if -ln L changes by less than this when the parameter goes twice as far from its start.
+_PLATEAU = 0.01
+#: The posterior's bulk is then sought at these distances from the start, in the parameter's rough width.
+_DISTANCES = np.outer([-1, 1], np.geomspace(1e-3, 1e6, 37)).ravel()
 
 
 def find_modes(fits: ObservedFits, prior: Prior, held: Mapping[int, float]) -> Array:
-    """The likelihood's local minima (P, M), the lowest first; at the best of a prior's features, if it has any."""
+    """The likelihood's local minima (P, M), the lowest first.
+
+    A parameter whose prior has features, or whose best fit is at infinity, is held where the posterior has most mass.
+    """
     likelihood, minima = fits.likelihood, fits.minima
     x, fix = minima.x[:, :1], dict(held)
     if held:
         x = fit(likelihood, fix=fix, start=x, tolerance=ROUGH, effort=Effort.QUICK).x
     rows = [likelihood.parameters.position(name) for name in prior.parameters]
-    for row, axis in zip(rows, prior._axes, strict=True):
-        if row not in held and (axis.cuts or not axis.lower <= x[row, 0] <= axis.upper):
-            values = np.unique([*axis.cuts, *(x[row, 0] + axis.scale * np.array([-1, 0.1, 1])), axis.lower, axis.upper])
-            values = values[np.isfinite(values) & (values >= axis.lower) & (values <= axis.upper)]
-            widths, values = np.diff(values), (values[1:] + values[:-1]) / 2
-            found = fit(likelihood, fix={**fix, row: values}, start=x, tolerance=ROUGH, effort=Effort.QUICK)
-            own = next(term for positions, term in prior._terms if rows.index(row) in positions)
-            best = np.argmax(own.log_density(values[None]) + np.log(widths) - found.value)
-            x, fix[row] = found.x[:, [best]], values[best]
+    for position, (row, axis) in enumerate(zip(rows, prior._axes, strict=True)):
+        if row in held:
+            continue
+        if axis.cuts or not axis.lower <= x[row, 0] <= axis.upper:
+            edges = np.append(axis.cuts, x[row, 0] + axis.scale * np.array([-1, 0.1, 1]))
+        elif _is_on_plateau(likelihood, x, row):
+            edges = likelihood.parameters.nominal[row] + axis.scale * _DISTANCES
+        else:
+            continue
+        edges = np.union1d(edges, [axis.lower, axis.upper])
+        edges = edges[np.isfinite(edges) & (edges >= axis.lower) & (edges <= axis.upper)]
+        middles = (edges[1:] + edges[:-1]) / 2
+        found = fit(likelihood, fix={**fix, row: middles}, start=x, tolerance=ROUGH, effort=Effort.QUICK)
+        positions, term = next(pair for pair in prior._terms if position in pair[0])
+        masses = term.log_density(found.x[np.array(rows)[positions]]) + np.log(np.diff(edges)) - found.value
+        best = np.argmax(np.nan_to_num(masses, nan=-np.inf, posinf=-np.inf))
+        x, fix[row] = found.x[:, [best]], middles[best]
     if fix:
         minima = local_minima(likelihood, likelihood.data, x, fix)
     return np.asarray(minima.x[:, minima.value <= minima.value[0] + _HIGHEST][:, :_MOST_MODES])
+
+
+def _is_on_plateau(likelihood: Likelihood, x: Array, row: int) -> bool:
+    """Whether the best fit x (P, 1) is in truth at infinity, as that of a lifetime is if no decay was seen."""
+    parameters, points = likelihood.parameters, np.repeat(x, 2, axis=1)
+    distance = x[row, 0] - parameters.nominal[row]
+    points[row, 1] += distance
+    if (
+        abs(distance) < 10 * likelihood.scales[row]
+        or not parameters.lower[row] < points[row, 1] < parameters.upper[row]
+    ):
+        return False
+    return bool(np.ptp(likelihood.half_deviance(points)[0]) < _PLATEAU)
 
 
 def start_chains(coordinates: Coordinates, prior: Prior, modes: Array, rng: np.random.Generator) -> Chains:
     """From importance samples if those are good. Otherwise the peaks get chains by a guess at their weights."""
     centres = coordinates.near(modes)
     target = Target(coordinates, prior, centres[:, 0])
-    count, explored = _number_of_chains(target), explore(target, centres, rng)
+    count, scans = _number_of_chains(target), scan_jumps(target)
+    explored = explore(target, centres, list(scans), rng)
     if explored is not None and explored.efficiency > _LEAST_EFFICIENCY:
         state = explored.state.take(_systematic(explored.weights, count))
-        jumps = [explored.proposal, *find_jumps(target, centres[:, :1])]
-        return Chains(explored.target, jumps, explored.target(state.u), is_led_by_jumps=True)
-    redraw: Jump | None = None if explored is None else explored.proposal
-    redraw = redraw or RedrawHugeNorm.of(coordinates)
-    if redraw is None:  # huge factors would throw the shear far off
+        jumps = [*scans.values(), *find_jumps(target, centres[:, :1])]
+        return Chains(explored.target, jumps, explored.target(state.u), explored.proposal)
+    jumps = list(scans.values()) if explored is None else [explored.proposal, *scans.values()]
+    if not jumps:  # a jump holds on to the coordinates that it was made for
+        target = _straightened(target, modes[:, :1], rng)
+        centres = target.coordinates.near(modes)
+    elif explored is None and RedrawHugeNorm.of(coordinates) is None:
         target = target.straightened(rng)
-        if target.shear is not None and (maps := linearising_maps(coordinates, target.centre, target.metric)):
-            coordinates = coordinates.with_maps(maps)
-            centres = coordinates.near(modes)
-            target = Target(coordinates, prior, centres[:, 0]).straightened(rng)
+    if explored is None and (redraw := RedrawHugeNorm.of(target.coordinates)) is not None:
+        jumps.append(redraw)
     logs = np.maximum(-target(centres).energy, -1e300)
-    jumps = find_jumps(target, centres) + ([] if redraw is None else [redraw])
+    jumps += find_jumps(target, centres)
     return Chains(target, jumps, start(target, centres[:, _systematic(softmax(0.7 * logs), count)], rng))
+
+
+def _straightened(target: Target, mode: Array, rng: np.random.Generator) -> Target:
+    """In the coordinates that make its ridges straightest: logarithms of factors first, then a shear if one is left."""
+    if len(rows := _logarithmic_rows(target, mode)):
+        target = _in_coordinates(target, target.coordinates.with_logarithms(rows), mode)
+    if RedrawHugeNorm.of(target.coordinates) is not None:  # huge factors would throw the shear far off
+        return target
+    target = target.straightened(rng)
+    if target.shear is not None and (maps := linearising_maps(target.coordinates, target.centre, target.metric)):
+        return _in_coordinates(target, target.coordinates.with_maps(maps), mode).straightened(rng)
+    return target
+
+
+def _logarithmic_rows(target: Target, mode: Array) -> Array:
+    """The free factors along which the posterior is nearer to a normal in the logarithm.
+
+    A factor that a control region measures makes up for the Norms on its process, and that ridge is a hyperbola.
+    """
+    coordinates, parameters = target.coordinates, target.likelihood.parameters
+    factors = np.setdiff1d(parameters.of_kind(Kind.FREE), coordinates.interest)
+    rows = coordinates.row_of[np.setdiff1d(factors, target.likelihood.structure.nonlinear_rows)]
+    values, widths = mode[coordinates.free[rows], 0], _CLEAR * coordinates.widths[rows]
+    room = np.minimum(
+        values - coordinates.lower[coordinates.free[rows]], coordinates.upper[coordinates.free[rows]] - values
+    )
+    if not len(rows := rows[np.minimum(np.abs(values), room) > widths]):
+        return rows
+    misfits = []
+    for trial in (target, _in_coordinates(target, coordinates.with_logarithms(rows), mode)):
+        steps, centre = _PROBE * trial.metric.regressions(rows), trial.centre[:, None]
+        energies = trial.at_position(np.hstack([centre, centre + steps, centre - steps])).energy
+        misfits.append(np.abs((energies[1:] - energies[0]).reshape(2, -1).mean(axis=0) - _PROBE**2 / 2))
+    return np.asarray(rows[misfits[1] < misfits[0]])
+
+
+def _in_coordinates(target: Target, coordinates: Coordinates, mode: Array) -> Target:
+    return Target(coordinates, target.prior, coordinates.near(mode)[:, 0])
 
 
 def _systematic(shares: Array, count: int) -> Array:

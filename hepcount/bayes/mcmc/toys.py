@@ -83,7 +83,7 @@ class SampledToys:
         if modes.shape[1] > 1 or RedrawHugeNorm.of(coordinates) is not None:
             return {}
         centre, centres = coordinates.near(modes), np.repeat(coordinates.near(fitted), _CHAINS, axis=1)
-        if prior._axes[0].sharpness:  # the user's prior may lie far from a toy's best fit
+        if any(axis.sharpness for axis in prior._axes):  # the user's prior may lie far from a toy's best fit
             centres[coordinates.row_of[coordinates.interest]] = centre[coordinates.row_of[coordinates.interest]]
         target = Target(coordinates, prior, centre[:, 0], self._data.take(np.repeat(plain, _CHAINS)))
         state, is_placed = scatter(target, centres, rng)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator, RBFInterpolator
+import scipy
 from scipy.special import ndtr, ndtri
 
 from hepcount._util.arrays import Array, batches
@@ -125,7 +125,7 @@ class LineLayout(NodeLayout):
         middle = min(int(np.searchsorted(x, self._origin)), len(x) - 1)
         self._sigmas = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])
         self._best = float(np.interp(best, x, self._sigmas))
-        self._coordinate = PchipInterpolator(self._stretched(x), _compress(self._sigmas))
+        self._coordinate = scipy.interpolate.PchipInterpolator(self._stretched(x), _compress(self._sigmas))
         sigmas = np.linspace(max(self._best - 4, self._sigmas[0]), min(self._best + 4, self._sigmas[-1]), 201)
         # Both the likelihood and the prior fall where the rule on negative yields cuts in.
         allowed = np.interp(sigmas, self._sigmas, ndtr(self._clearance)) + TINY
@@ -191,11 +191,11 @@ class LineLayout(NodeLayout):
         return np.asarray(self._log_diagonal(points[0]) + table(inside) + table(inside, 1) * (u - inside))
 
     @cached_property
-    def _table(self) -> CubicSpline:
+    def _table(self) -> scipy.interpolate.CubicSpline:
         """Intervals are halved until their middles are met: a bin that the parameter empties makes a pole or a kink."""
         x, logs, known = self._x, self._logs - self._log_diagonal(self._x), dict[float, float]()
         for _ in range(_MOST_HALVINGS):
-            table, middles = CubicSpline(self._stretched(x), logs), (x[1:] + x[:-1]) / 2
+            table, middles = scipy.interpolate.CubicSpline(self._stretched(x), logs), (x[1:] + x[:-1]) / 2
             if len(new := np.setdiff1d(middles, list(known))):
                 known.update(zip(new, super().log_linear(new[None]) - self._log_diagonal(new), strict=True))
             wanted = np.array([known[middle] for middle in middles])
@@ -253,7 +253,11 @@ def _evenly(lowest: float, highest: float, spacing: float) -> Array:
 class _LineSpline:
     def __init__(self, line: LineLayout, nodes: Array, values: Array) -> None:
         self._line, self._ends, u = line, nodes[[0, -1]], line.coordinate(nodes)
-        self._spline = CubicSpline(u, values) if len(u) > 1 else CubicSpline([u[0], u[0] + 1], values[[0, 0]])
+        self._spline = (
+            scipy.interpolate.CubicSpline(u, values)
+            if len(u) > 1
+            else scipy.interpolate.CubicSpline([u[0], u[0] + 1], values[[0, 0]])
+        )
 
     def __call__(self, points: Array) -> Array:
         return np.asarray(self._spline(self._line.coordinate(np.clip(points[0], *self._ends))))
@@ -302,7 +306,7 @@ class _BoxSpline:
     def __init__(self, box: BoxLayout, nodes: Array, values: Array) -> None:
         self._box, is_enough = box, nodes.shape[1] > 2 * len(nodes)
         kernel, degree = ("cubic", 1) if is_enough else ("linear", 0)
-        self._spline = RBFInterpolator(box.coordinates(nodes), values, kernel=kernel, degree=degree)
+        self._spline = scipy.interpolate.RBFInterpolator(box.coordinates(nodes), values, kernel=kernel, degree=degree)
 
     def __call__(self, points: Array) -> Array:
         return np.asarray(self._spline(self._box.coordinates(points)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,7 @@ from hepcount.bayes.marginal.enumeration import Enumeration
 from hepcount.bayes.marginal.model import InformationNode, MarginalModel
 from hepcount.bayes.priors import Term
 from hepcount.bayes.reference.nodes import BoxLayout, LineLayout, NodeLayout, log_determinant
+from hepcount.bayes.reference.ordered import OrderedLogPrior, away_from_zero, silencing_rows
 from hepcount.bayes.reference.sampled import SampledInformation
 from hepcount.bayes.reference.split_scores import SplitScores
 from hepcount.distributions.reweighting import Reweighting
@@ -38,6 +40,8 @@ _SUM_SPACING, _SAMPLED_SPACING = 0.6, 0.8
 _NEARLY_NORMAL = 300.0
 #: Less of the posterior than this, in a place where the prior is rough, hardly moves a result.
 _NOTABLE_SHARE = 0.02
+#: A share of a conditional parameter's range.
+_OFF_THE_LIMITS = 0.05
 _LINEAR_BOUND = "the linear bound on the information"
 
 #: At points (K, N): ln(prior / linearised prior) in column 0, and independent errors of it in the others.
@@ -79,17 +83,68 @@ class ReferencePrior:
             return Term("exact reference prior", _OfIndependentBins(self._structure.bins))
         if precision not in self._terms:
             with np.errstate(all="ignore"), one_blas_thread():
-                description, ratios, is_sampled, warnings = self._with_caveat(self._correction(precision, executor))
-            errors = _Errors(ratios) if ratios and is_sampled else None
-            centre = None if len(self._pois) == 1 else np.median(self._layout.pilot[0], axis=1)
-            density = _LogPrior(self._layout, ratios)
-            self._terms[precision] = Term(description, density, errors, warnings, centre, density.for_toy)
+                is_bounded = all(math.isfinite(poi.upper - poi.lower) for poi in self._conditional)
+                make = self._ordered_term if self._conditional and is_bounded else self._joint_term
+                self._terms[precision] = make(precision, executor)
         return self._terms[precision]
+
+    def _joint_term(self, precision: float, executor: Executor | None) -> Term:
+        description, ratios, is_sampled, warnings = self._with_caveat(self._correction(precision, executor))
+        if self._conditional:
+            name = next(poi.name for poi in self._conditional if math.isinf(poi.upper - poi.lower))
+            text = (
+                f"{name!r} means nothing without a signal, and its range has no end, so the prior is the joint one. "
+                f"That vanishes with the signal, and pushes the posterior away from zero; give {name!r} two limits"
+            )
+            warnings += (WarningText("joint-prior", text),)
+        errors = _Errors(ratios, slice(None)) if ratios and is_sampled else None
+        centre = None if len(self._pois) == 1 else np.median(self._layout.pilot[0], axis=1)
+        density = _LogPrior(self._layout, ratios)
+        return Term(description, density, errors, warnings, centre, density.for_toy)
+
+    def _ordered_term(self, precision: float, executor: Executor | None) -> Term:
+        is_given, strengths = np.array([poi not in self._conditional for poi in self._pois]), self._of_strengths
+        base = strengths.term(precision, executor)
+        density = OrderedLogPrior(self._model, is_given, self._conditional, base.log_density, strengths._layout)
+        given, rest = (", ".join(poi.name for poi in pois) for pois in (strengths._pois, self._conditional))
+        details = [f"{rest} given {given}"]
+        if len(self._model.averaged):
+            details = [f"{details[0]} in the linearised model", f"{given}: {base.description}"]
+        errors = _Errors(base.errors.ratios, is_given) if isinstance(base.errors, _Errors) else None
+        centre = strengths._model.centre[self._model.interest]
+        return Term(self._describe("ordered reference prior", *details), density, errors, base.warnings, centre)
+
+    @cached_property
+    def _silencers(self) -> list[Array]:
+        return [silencing_rows(poi, self._centre) for poi in self._pois]
+
+    @cached_property
+    def _conditional(self) -> list[ParameterOfInterest]:
+        """The parameters that mean nothing without a signal whose strength is among the others."""
+        first = [poi.index for poi, rows in zip(self._pois, self._silencers, strict=True) if not len(rows)]
+        return [poi for poi, rows in zip(self._pois, self._silencers, strict=True) if np.isin(rows, first).any()]
+
+    @cached_property
+    def _of_strengths(self) -> ReferencePrior:
+        """With the conditional parameters as free factors, kept off their limits, where they may empty a bin."""
+        strengths = [poi for poi in self._pois if poi not in self._conditional]
+        found = ReferencePrior(self._fits, strengths, [*self._others, *self._conditional], self._structure, self._seed)
+        found._centre = self._centre.copy()
+        for poi in self._conditional:
+            margin = _OFF_THE_LIMITS * (poi.upper - poi.lower)
+            found._centre[poi.index] = np.clip(self._centre[poi.index], poi.lower + margin, poi.upper - margin)
+        return found
+
+    @cached_property
+    def _centre(self) -> Array:
+        return np.asarray(self._fits.best.x[:, 0])
 
     @cached_property
     def _model(self) -> MarginalModel:
+        """A mass has no information without a signal, so its strength stands at one rough width or more."""
         interest, others = ([poi.index for poi in pois] for pois in (self._pois, self._others))
-        return MarginalModel(self._fits.likelihood, interest, others, self._fits.best.x[:, 0])
+        centre = away_from_zero(self._pois[0], self._centre, np.setdiff1d(np.concatenate(self._silencers), interest))
+        return MarginalModel(self._fits.likelihood, interest, others, centre)
 
     @cached_property
     def _layout(self) -> NodeLayout:
@@ -192,7 +247,7 @@ class ReferencePrior:
         if not (ratios := self._ratios(sampled)):
             return 0.0
         (points, weights), errors = self._layout.pilot, []
-        shifts = _Errors(ratios)(points)
+        shifts = ratios(points)[:, 1:].T
         for values in points:
             rough = Reweighting(values, weights, shifts)
             (low, limit, high), width = rough.ppf(np.array([0.9, 0.95, 0.98])), rough.std()
@@ -234,6 +289,8 @@ class _LogPrior:
 @dataclass(frozen=True)
 class _Errors:
     ratios: Ratios
+    #: Of the points' rows, those that the ratios take.
+    rows: Array | slice
 
     def __call__(self, points: Array) -> Array:
-        return self.ratios(points)[:, 1:].T
+        return self.ratios(points[self.rows])[:, 1:].T

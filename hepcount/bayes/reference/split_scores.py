@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import fft
+import scipy
 from scipy.special import gammaln, softmax
 
 from hepcount._util.arrays import Array, batches
@@ -91,7 +91,7 @@ def _convolve(groups: list[Array], tilt: float) -> Array:
         row[:, : group.shape[1]] = softmax(group + tilt * np.arange(group.shape[1]), axis=1)
     while len(terms) > 1:
         size = min(2 * terms.shape[2] - 1, length)
-        spectra = fft.rfft(terms, padded := fft.next_fast_len(size, real=True))
+        spectra = scipy.fft.rfft(terms, padded := scipy.fft.next_fast_len(size, real=True))
         spectra[: len(terms) - 1 : 2] *= spectra[1::2]
-        terms = fft.irfft(spectra[::2], padded)[..., :size]
+        terms = scipy.fft.irfft(spectra[::2], padded)[..., :size]
     return np.asarray(np.log(np.maximum(terms[0, :, :length], 1e-300)) - tilt * np.arange(length))

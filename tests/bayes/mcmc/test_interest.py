@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from models import one_channel
-from scipy import stats
+from scipy import integrate, stats
 
 import hepcount as hc
 
@@ -35,33 +35,53 @@ def coupling(counts=(62, 35, 17)):
     return hc.Fitter(channel, strengths={"linear": c, "square": hc.Formula("c**2", c)})
 
 
-# The numbers in the next tests come from closed forms and from grids.
+def summary_on_grid(x, density):
+    """The mean, the central interval and the 95% limit, by the trapezoid rule."""
+    below = integrate.cumulative_trapezoid(density, x, initial=0)
+    return integrate.trapezoid(x * density, x) / below[-1], *np.interp([0.158655, 0.841345, 0.95], below / below[-1], x)
+
+
 def test_a_strength_of_either_sign():
+    # The reference prior makes mu + 5 a Gamma of shape n + 1/2.
+    total = stats.gamma(2.5, loc=-5)
     known = one_channel(2, 5, strengths=EITHER_SIGN).fit(engine="sampling").posterior
-    assert_summary(known, -2.5, -3.9720, -1.0218, 0.5352)
+    assert_summary(known, total.mean(), *total.ppf([0.158655, 0.841345, 0.95]))
+    # Under a flat prior, 2 mu is a Gamma of shape n + 1 less the background.
+    mu, background = np.linspace(-15, 10, 2501), stats.gamma(36, scale=1 / 3).ppf((np.arange(1000) + 0.5) / 1000)
     uncertain = one_channel(6, G(mean=12, std=2), 2, strengths=EITHER_SIGN).fit("flat", engine="sampling").posterior
-    assert_summary(uncertain, -2.5, -4.1209, -0.8782, 0.3545)
+    assert_summary(uncertain, *summary_on_grid(mu, stats.gamma(7).pdf(2 * mu[:, None] + background).sum(axis=1)))
 
 
-def test_two_strengths():
-    reference, flat = two_strengths().fit(), two_strengths().fit("flat")
-    assert_summary(reference.marginal("r_a"), 1.1533, 0.6930, 1.6114, 1.9389)
-    assert_summary(reference.marginal("r_b"), 1.4658, 0.8834, 2.0476, 2.4855)
-    assert_summary(flat.marginal("r_a"), 1.1700)
-    assert_summary(flat.marginal("r_b"), 1.5173)
+@pytest.mark.parametrize("prior", ["reference", "flat"])
+def test_two_strengths(prior):
+    r, signals = np.linspace(0, 6, 301), np.array([[12, 6, 1], [2, 5, 6]])
+    expected = r[:, None, None] * signals[0] + r[:, None] * signals[1] + [15, 8, 4]
+    density = stats.poisson.pmf([32, 21, 14], expected).prod(axis=2)
+    if prior == "reference":
+        density *= np.linalg.det(signals / expected[:, :, None] @ signals.T) ** 0.5
+    result = two_strengths().fit(prior)
+    for name, other in (("r_a", 1), ("r_b", 0)):
+        assert_summary(result.marginal(name), *summary_on_grid(r, integrate.trapezoid(density, axis=other)))
 
 
 def test_a_lone_coupling_is_integrated_exactly():
     reference, flat = coupling().fit(), coupling().fit("flat")
     assert (reference.engine, reference.posterior.method) == ("exact", "exact")
-    assert (reference.posterior.mean(), flat.posterior.mean()) == pytest.approx((0.6191, 0.5774), abs=2e-4)
+    c, linear, square = np.linspace(-6, 6, 12001)[:, None], np.array([4, 3, 1]), np.array([2, 3, 2.5])
+    expected = [50, 20, 6] + c * linear + c**2 * square
+    likelihood = stats.poisson.pmf([62, 35, 17], expected).prod(axis=1)
+    density = likelihood * ((linear + 2 * c * square) ** 2 / expected).sum(axis=1) ** 0.5
+    means = [summary_on_grid(c[:, 0], one)[0] for one in (density, likelihood)]
+    assert (reference.posterior.mean(), flat.posterior.mean()) == pytest.approx(means, abs=2e-4)
+    highest = np.sort(density)[::-1]
+    is_inside = density > highest[np.searchsorted(np.cumsum(highest), 0.95 * density.sum())]
     pieces = [tuple(piece) for piece in reference.posterior.region(0.95)]
-    np.testing.assert_allclose(pieces, [(-3.084, -2.136), (1.230, 2.405)], atol=0.002)
+    np.testing.assert_allclose(pieces, c[:-1][np.diff(is_inside)].reshape(2, 2), atol=0.002)
 
 
 def test_chains_weigh_both_peaks_of_a_coupling():
     sampled = coupling().fit("flat", engine="sampling", precision=0.002).posterior
-    assert sampled.mean() == pytest.approx(0.5774, abs=3 * sampled.mean_error())
+    assert sampled.mean() == pytest.approx(coupling().fit("flat").posterior.mean(), abs=3 * sampled.mean_error())
     assert sampled.mean_error() < 0.05 * sampled.std()
     exact = [tuple(piece) for piece in coupling().fit("flat").posterior.region(0.95)]
     np.testing.assert_allclose([tuple(piece) for piece in sampled.region(0.95)], exact, atol=0.06)
@@ -76,7 +96,8 @@ def test_the_bayes_factor_of_a_lone_coupling_is_that_of_its_square():
 def test_the_limit_on_a_coupling_is_the_root_of_that_on_its_square():
     fitter = one_channel(17, G(shape=21.5, rate=2), strengths=hc.Formula("g**2", hc.Free("g")))
     posterior = fitter.fit().posterior
-    assert posterior.upper_limit() == pytest.approx(15.19326**0.5, abs=3 * posterior.upper_limit_error())
+    exact = one_channel(17, G(shape=21.5, rate=2)).fit().posterior
+    assert posterior.upper_limit() == pytest.approx(exact.upper_limit() ** 0.5, abs=3 * posterior.upper_limit_error())
 
 
 def test_abcd():
@@ -84,7 +105,11 @@ def test_abcd():
         hc.Channel(name, n, background=S(1, hc.Free(name))) for name, n in zip("bcd", (40, 60, 200), strict=True)
     ]
     search = hc.Channel("a", 25, signal=5, background=S(1, hc.Formula("b * c / d")))
-    assert_summary(hc.Fitter([search, *regions]).fit("flat").posterior, 2.7188, 1.5818, 3.8471, 4.6664)
+    # Under flat priors each control region's mean is a Gamma of shape n + 1.
+    b, c, d = stats.gamma([[41], [61], [201]]).ppf(stats.qmc.Sobol(3, seed=0).random(4096).T)
+    mu = np.linspace(0, 12, 601)
+    expected = summary_on_grid(mu, stats.poisson.pmf(25, 5 * mu[:, None] + b * c / d).sum(axis=1))
+    assert_summary(hc.Fitter([search, *regions]).fit("flat").posterior, *expected)
 
 
 def test_an_efficiency_between_two_limits():
@@ -99,7 +124,9 @@ def test_an_efficiency_between_two_limits():
 
 def test_a_measured_efficiency():
     fitter = one_channel(9, 3.5, S(1, hc.Factor("efficiency", hc.Beta.from_counts(14, 20))))
-    assert_summary(fitter.fit("flat").posterior, 9.914, 5.007, 14.767, 19.340)
+    mu, efficiency = np.linspace(0, 100, 2001), stats.beta(14.5, 6.5).ppf((np.arange(1000) + 0.5) / 1000)
+    density = stats.poisson.pmf(9, 3.5 + np.outer(mu, efficiency)).sum(axis=1)
+    assert_summary(fitter.fit("flat").posterior, *summary_on_grid(mu, density))
 
 
 def test_an_upper_limit_alone_mirrors_a_lower_one():

@@ -77,12 +77,47 @@ def test_174_correlated_bins_give_both_answers(data_dir):
     given = json.loads((data_dir / "covariance_174bin.json").read_text())
     channel = hc.Channel("search", given["observed"], signal=given["signal"], background=given["background"])
     fitter = hc.Fitter(channel, covariance=given["covariance"])
-    first, second = (fitter.fit("flat", seed=seed, precision=0.01) for seed in (0, 1))
-    limits, error = [run.posterior.upper_limit() for run in (first, second)], first.posterior.upper_limit_error()
-    assert limits[0] == pytest.approx(limits[1], abs=5 * error)
+    first = fitter.fit("flat", precision=0.01)
+    expected, error = flat_limit_by_gibbs_sampling(given)
+    assert error < 0.02 * expected
+    assert first.posterior.upper_limit() == pytest.approx(
+        expected, abs=3.5 * np.hypot(first.posterior.upper_limit_error(), error)
+    )
     # The limit sits where a bounded quasi-Newton fit finds the same rise of -2 ln L.
     rise = minimum_by_lbfgs(given, first.profile.upper_limit()) - minimum_by_lbfgs(given, first.profile.best)
     assert 2 * rise == pytest.approx(2.7055, abs=2e-3)
+
+
+def flat_limit_by_gibbs_sampling(given, chains=100, sweeps=150):
+    """With its error. Each background is proposed from its prior given the others, and mu by a random walk.
+
+    The walk takes the backgrounds along as a linear fit would, since they are far from independent of mu.
+    """
+    n, signal, mean = (np.array(given[key], dtype=float)[:, None] for key in ("observed", "signal", "background"))
+    rng, covariance = np.random.default_rng(0), np.array(given["covariance"])
+    precision, weights = np.linalg.inv(covariance), np.linalg.solve(covariance + np.diag(mean[:, 0] + 1), signal)
+    b, mu, width, draws = np.tile(mean + 0.01, chains), np.zeros(chains), (signal * weights).sum() ** -0.5, []
+
+    def log_poisson(rows, b, mu):
+        total = np.abs(b + mu * signal[rows])
+        return np.where((b > 0) & (mu >= 0), xlogy(n[rows], total) - total, -np.inf)
+
+    def log_posterior(b, mu):
+        return (log_poisson(slice(None), b, mu) - (b - mean) * (precision @ (b - mean)) / 2).sum(axis=0)
+
+    for _ in range(sweeps):
+        for i, row in enumerate(precision):
+            new = b[i] - row @ (b - mean) / row[i] + rng.standard_normal(chains) / row[i] ** 0.5
+            b[i] = np.where(
+                log_poisson(i, new, mu) - log_poisson(i, b[i], mu) > -rng.exponential(size=chains), new, b[i]
+            )
+        for step in 1.5 * width * rng.standard_normal((3, chains)):
+            new = b - covariance @ weights * step, mu + step
+            accepted = log_posterior(*new) - log_posterior(b, mu) > -rng.exponential(size=chains)
+            b, mu = np.where(accepted, new[0], b), np.where(accepted, new[1], mu)
+        draws.append(mu)
+    limits = np.quantile(np.reshape(draws[sweeps // 3 :], (-1, 10)), 0.95, axis=0)
+    return limits.mean(), limits.std(ddof=1) / len(limits) ** 0.5
 
 
 def minimum_by_lbfgs(given, mu):

@@ -6,6 +6,7 @@ from models import one_channel, paper_channels, three_bins, with_systematics
 from scipy import stats
 
 import hepcount as hc
+from hepcount.bayes.mcmc.chain import CompiledDynamics, Dynamics
 from hepcount.bayes.mcmc.estimates.checks import inspect_tails
 from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 
@@ -109,13 +110,13 @@ def flat_limit_by_quadrature(counts, signal, background, prior):
 
 
 @pytest.mark.parametrize("n", [0, 1])
-def test_a_variation_that_can_drive_a_yield_negative(n):
+def test_a_variation_that_can_drive_a_yield_negative(n, both_likelihoods):
     alpha = np.linspace(-6, 6, 601)
     expected = flat_limit_by_quadrature([n], 1.0, 2 + 1.5 * alpha[None], stats.norm.pdf(alpha))
     assert_limit(one_channel(n, S(2, hc.Shape("a", up=3.5, down=0.5))).fit("flat").posterior, expected, 0.001)
 
 
-def test_a_singular_covariance_is_cut_at_zero_background():
+def test_a_singular_covariance_is_cut_at_zero_background(both_likelihoods):
     z, mean, sigma = np.linspace(-1, 6, 351)[:-1] + 0.01, np.array([[1.0], [2], [20]]), np.array([[1.0], [1.5], [4]])
     expected = flat_limit_by_quadrature([0, 3, 25], 1.0, mean + sigma * z, stats.norm.pdf(z))
     fitter = one_channel([0, 3, 25], mean[:, 0], [1, 1, 1], covariance=sigma @ sigma.T)
@@ -131,7 +132,7 @@ def test_a_correlation_of_one_is_one_parameter():
     np.testing.assert_allclose(draws["a"], draws["b"], atol=1e-9)
 
 
-def test_a_free_factor_is_the_on_off_problem_with_a_flat_prior():
+def test_a_free_factor_is_the_on_off_problem_with_a_flat_prior(both_likelihoods):
     regions = [
         hc.Channel("sr", 12, signal=1, background=S(5, hc.Free("k"))),
         hc.Channel("cr", 8, background=S(10, hc.Free("k"))),
@@ -140,7 +141,7 @@ def test_a_free_factor_is_the_on_off_problem_with_a_flat_prior():
     assert_limit(hc.Fitter(regions).fit("flat").posterior, exact.posterior.upper_limit())
 
 
-def test_unequal_efficiencies_are_sampled():
+def test_unequal_efficiencies_are_sampled(both_likelihoods):
     # With no background and the prior mu^(A - 1), here flat, signal i is Ga(n_i + a_i) over its efficiency.
     efficiencies, counts = np.array([1.0, 0.5, 2.0]), np.array([21, 29, 12])
     channels = hc.Channel("c", counts, signal=efficiencies).split()
@@ -207,6 +208,56 @@ def test_poor_mixing_and_a_missed_precision_are_reported(monkeypatch):
     with pytest.warns(hc.HepcountWarning) as caught:
         one_channel(10**9, {"a": S(5e8, N("a", 1.3)), "b": S(4e8, N("b", 1.1))}).fit("flat")
     assert {"poor-mixing", "precision-not-met"} <= {warning.message.code for warning in caught}
+
+
+def test_divergences_are_counted_and_reported(monkeypatch):
+    # Untuned steps are far too long for the wall that a huge Norm puts up.
+    monkeypatch.setattr("hepcount.bayes.mcmc.planning.BUDGET", 1.0)
+    monkeypatch.setattr("hepcount.bayes.mcmc.chain.Chains.tune", lambda chains, *_, **__: np.ones(len(chains)))
+    monkeypatch.setattr("hepcount.bayes.mcmc.start.explore", lambda *_: None)
+    with pytest.warns(hc.HepcountWarning) as caught:
+        result = one_channel(40, {"a": S(0.01, *(N(f"huge{i}", 100.0) for i in range(3))), "b": 38}).fit("flat")
+    assert "divergences" in {warning.message.code for warning in caught}
+    assert result.diagnostics().divergent_share > 0.02
+
+
+def test_the_sampler_that_ran_is_named():
+    small = one_channel(6, S(5.5, N("a", 1.3))).fit("flat")
+    large = one_channel(6, S(5.5, *(N(f"a{i}", 1.05) for i in range(12)))).fit("flat", precision=0.02)
+    assert small.diagnostics().method.startswith("independence sampler")
+    assert large.diagnostics().method.startswith("Hamiltonian Monte Carlo, ")
+
+
+def test_rounding_is_no_monte_carlo_error():
+    # With no events the background drops out: every draw gives the exponential exp(-3 mu).
+    posterior = one_channel(0, S(2, N("b", 1.2)), 3).fit("flat").posterior
+    assert posterior.upper_limit() == pytest.approx(-np.log(0.05) / 3, rel=1e-4)
+    assert (posterior.upper_limit_error(), posterior.mean_error()) == (0, 0)
+
+
+def test_many_norms_are_one_log_normal_on_either_likelihood(both_likelihoods):
+    z = np.linspace(-6, 6, 601)
+    expected = flat_limit_by_quadrature([6], 1.0, 5.5 * 1.05 ** (12**0.5 * z[None]), stats.norm.pdf(z))
+    assert_limit(one_channel(6, S(5.5, *(N(f"a{i}", 1.05) for i in range(12)))).fit("flat").posterior, expected, 0.001)
+
+
+def test_compiled_trajectories_are_those_of_numpy(monkeypatch):
+    monkeypatch.setattr("hepcount.likelihood.kernels.tables.LEAST_VARIATIONS", 0)
+    monkeypatch.setattr("hepcount.bayes.mcmc.start.explore", lambda *_: None)
+    factors = [hc.Free("two", start=0.5, limits=(0.1, 1.2)), hc.Free("none", limits=(None, None))]
+    backgrounds = {
+        name: S(counts, one) for name, counts, one in zip("ab", ([0, 9, 0], [1, 0, 40]), factors, strict=True)
+    }
+    backgrounds |= {"c": G(mean=[2, 1, 1], std=1), "d": S([1, 1, 1], N("n", 1.2))}
+    chains = one_channel([6, 8, 45], backgrounds, [1, 0, 0])._bayes.infer("jeffreys", precision=0.05)._chains
+    assert chains.target.tables is not None
+    numpy, compiled = (
+        kind(chains.target, chains.metric, chains.centre).transition(chains.state, 0.3, 4, np.random.default_rng(0))
+        for kind in (Dynamics, CompiledDynamics)
+    )
+    assert numpy.has_moved.mean() > 0.5
+    for ours, theirs in zip(compiled.state, numpy.state, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
 
 
 def test_refusals():

@@ -13,6 +13,8 @@ from ugly_references import flat_limit
 
 import hepcount as hc
 from hepcount.bayes.mcmc import planning, start
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.target import Target
 
 G, S, N = hc.Gamma, hc.Sample, hc.Norm
 pytestmark = pytest.mark.filterwarnings("ignore:.*(heavy-tailed|negative yields|several peaks)")
@@ -69,7 +71,7 @@ def funnel():
     return one_channel(5, {"known": 4, "rare": rare})
 
 
-def test_a_curved_ridge_is_straightened():
+def test_a_curved_ridge_is_followed():
     result = curved_ridge().fit("flat")
     expected = one_channel(14, G(shape=10_001, rate=1000)).fit("flat").posterior.upper_limit()
     assert result.posterior.upper_limit() == pytest.approx(expected, abs=3 * result.posterior.upper_limit_error())
@@ -79,7 +81,7 @@ def test_a_curved_ridge_is_straightened():
     assert theory.std() == pytest.approx(1, rel=0.04)
 
 
-def test_a_funnel_of_many_norms():
+def test_a_funnel_of_many_norms(both_likelihoods):
     # The product of the Norms is log-normal, and the integral over mu is an incomplete gamma function.
     z = np.linspace(-7, 7, 701)
     background = 4 + np.outer(0.1 * (1 - z), 1.7 ** (12**0.5 * z))
@@ -92,16 +94,18 @@ def test_a_funnel_of_many_norms():
     assert posterior.upper_limit() == pytest.approx(expected, abs=3 * posterior.upper_limit_error())
 
 
-def test_the_force_is_the_slope_of_the_energy_in_straightened_coordinates():
-    fitter, rng = curved_ridge(), np.random.default_rng(0)
+def test_the_force_is_the_slope_of_the_energy_under_a_shear():
+    fitter, rng = one_channel(10**6, {"a": S(5e5, N("a", 1.3)), "b": S(4e5, N("b", 1.1))}), np.random.default_rng(0)
     prior = fitter._bayes.prior("flat")
-    peaks = start.find_modes(fitter._fits, prior, {})
-    target = start.start_chains(start.Coordinates(fitter._likelihood, prior, peaks[:, 0]), prior, peaks, rng).target
-    positions = target.centre[:, None] + 0.6 + target.metric.colour(rng.standard_normal((len(target.centre), 40)))
+    peak = start.find_modes(fitter._fits, prior, {})
+    coordinates = Coordinates(fitter._likelihood, prior, peak[:, 0])
+    target = Target(coordinates, prior, coordinates.near(peak)[:, 0]).straightened(rng)
+    positions = target.centre[:, None] + 0.3 * target.metric.colour(rng.standard_normal((len(target.centre), 40)))
     way, state = target.metric.colour(rng.standard_normal(positions.shape)), target.at_position(positions)
+    assert not np.allclose(state.u, positions)
     above, below = (target.at_position(positions + sign * 1e-6 * way).energy for sign in (1, -1))
     np.testing.assert_allclose((above - below) / 2e-6, (way * state.gradient).sum(axis=0), rtol=1e-3, atol=1e-3)
-    np.testing.assert_allclose(target(target.coordinates.of(state.x)).position, positions, atol=1e-5)
+    np.testing.assert_allclose(target(coordinates.of(state.x)).position, positions, atol=1e-5)
 
 
 def test_an_executor_changes_nothing(monkeypatch):
@@ -170,10 +174,12 @@ def test_a_posterior_that_ends_in_a_step_has_a_true_error(seed):
     assert posterior.upper_limit() == pytest.approx(flat_limit(model, 4)[0], abs=3.5 * posterior.upper_limit_error())
 
 
-def test_a_reference_prior_with_a_spike_at_the_end_of_the_range_says_that_it_is_rough():
+def test_a_reference_prior_with_a_spike_at_the_end_of_the_range_says_that_it_is_rough(monkeypatch):
+    monkeypatch.setattr(planning, "BUDGET", 2e9)
     # The range ends at 0.02, a fiftieth of the resolution. Beyond it the second bin's total is negative.
     fitter = one_channel([4, 0], S([2, 0.007], N("a", 1.02)), [1.7, -0.35])
-    with pytest.warns(hc.HepcountWarning, match="has a spike"):
+    with pytest.warns(hc.HepcountWarning) as caught:
         result = fitter.fit(precision=0.05)
+    assert any("has a spike" in str(warning.message) for warning in caught)
     assert result.prior.description.startswith("approximate")
     assert result.posterior.upper_limit() == pytest.approx(0.02, rel=0.05)

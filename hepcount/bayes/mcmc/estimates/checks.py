@@ -61,10 +61,13 @@ def inspect_tails(coordinates: Coordinates, prior: Prior, mode: Array) -> Iterat
         distance = _distance_to_no_signal(poi) if sides and poi.is_linear else math.inf
         if len(shares) > _FACTORS.index(100) + 1 or distance < _SAFE_SIGMAS:
             how = f"vanish at about {distance:.1f} sigma" if distance < _SAFE_SIGMAS else "all but vanish"
+            cause = f"the signal can {how} within its uncertainties, so the limit rests on the tails of those and"
+            if not poi.is_linear:
+                cause = f"the yields level off at large {poi.name}, so its mean and limit rest on the tail"
             yield WarningText(
                 "heavy-tail",
-                f"{start} heavy-tailed with the {prior.description}: the signal can {how} within its uncertainties, "
-                "so the limit rests on the tails of those and of the prior. Compare priors before you quote it",
+                f"{start} heavy-tailed with the {prior.description}: {cause} of the prior. "
+                "Compare priors before you quote it",
             )
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from hepcount._numerics.quadrature import LogDensity
 from hepcount._util.arrays import Array, batches
@@ -47,20 +47,18 @@ def posterior_of(target: Target, position: int, draws: Array) -> Distribution:
     """Of the prior's parameter at `position`, from the target's draws (P, chains, length), with the prior's error."""
     prior, interest = target.prior, target.coordinates.interest
     poi, flat = ParameterOfInterest(target.likelihood, prior.parameters[position]), draws.reshape(len(draws), -1)
-    has_own_prior = any(positions == [position] for positions, _ in prior._terms)
-    if has_own_prior and poi.is_linear and not poi.is_constrained:
+    has_own_prior, found = any(positions == [position] for positions, _ in prior._terms), None
+    if has_own_prior and poi.is_linear and not poi.is_constrained and (target.tilt is None or position == 0):
         conditional = Conditional(target, position, flat)
-        if conditional.is_resolved and len(interest) == 1:
-            return prior._propagate(conditional.average(draws))
-        if conditional.is_resolved:
-            return prior._propagate(conditional.average(draws), flat[poi.index], flat[interest])
+        found = conditional.average(draws) if conditional.is_resolved else None
+    if found is not None and len(interest) == 1:
+        return prior._propagate(found)
+    points, axis = flat[interest], prior._axes[position]
     if target.tilt is not None:
-        flat = flat[interest][:, _resampled(flat[poi.index], target.weights(flat))]
-    else:
-        flat = flat[interest]
-    axis = prior._axes[position]
-    found = Empirical(flat[position].reshape(draws.shape[1], -1), (axis.lower, axis.upper), "sampled")
-    return prior._propagate(found, flat[position], flat)
+        points = points[:, _resampled(points[position], target.weights(flat))]
+    if found is None:
+        found = Empirical(points[position].reshape(draws.shape[1], -1), (axis.lower, axis.upper), "sampled")
+    return prior._propagate(found, points[position], points)
 
 
 def _resampled(values: Array, weights: Array) -> Array:
@@ -244,7 +242,7 @@ class PosteriorGrid:
         (cell, share), count = self.locate(middles), len(self.nodes)
         moments = np.array([np.bincount(cell, masses * share**power, count - 1) for power in (3, 2, 1, 0)])
         scaled = moments * np.diff(self._t) ** np.array([[3], [2], [1], [0]])
-        cardinal = np.tensordot(scaled, CubicSpline(self._t, np.eye(count)).c, 2)
+        cardinal = np.tensordot(scaled, scipy.interpolate.CubicSpline(self._t, np.eye(count)).c, 2)
         return cardinal, np.append(moments[3] - moments[2], 0) + np.append(0, moments[2]), float(logs.max())
 
     def locate(self, values: Array) -> tuple[Array, Array]:
@@ -258,7 +256,7 @@ class PosteriorGrid:
 
         A spline joins the `smooth` parts. Straight lines join the `rough` ones, on which a spline would ring.
         """
-        spline, line = CubicSpline(self._t, smooth.mean(axis=0)), rough.mean(axis=0)
+        spline, line = scipy.interpolate.CubicSpline(self._t, smooth.mean(axis=0)), rough.mean(axis=0)
         first, last = self.nodes[[0, -1]]
 
         def log_density(values: Array) -> Array:

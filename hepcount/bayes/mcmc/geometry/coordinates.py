@@ -26,6 +26,11 @@ _MOST_DENSE_PER_BIN = 250
 _FAR, _FAR_FOR_FREE = 4.5, 30.0
 #: A softmax ignores the sum of its weights. The logarithm of that sum, the gauge, gets a normal prior of this width.
 _GAUGE_WIDTH = 0.3
+#: A logarithmic coordinate has a width of this share of its mode, and turns linear within a few such widths of zero.
+_LINEAR_BELOW = 0.03
+#: The guessed precisions are lowered by the first of these factors at which -ln L still rises as a normal's would: by
+#: an amount between these two, at one standard deviation.
+_LOWERINGS, _NORMAL_RISE = (1e-12, 1e-6, 1e-3), (0.1, 3.0)
 
 
 class Placement(NamedTuple):
@@ -50,18 +55,22 @@ class Coordinates:
         self.varies = ~parameters.fixed
         self.varies[list(held)] = False
         self.lower, self.upper = parameters.lower.copy(), parameters.upper.copy()
-        self._least_precision = self._precision_floors(prior)
+        self._guessed_precision, self._least_precision = self._precision_floors(prior)
         for row, axis in zip(self.interest, prior._axes, strict=True):
             if self.varies[row]:
                 self.lower[row], self.upper[row] = axis.lower, axis.upper
         self._template = np.where(parameters.fixed, parameters.nominal, mode)[:, None]
         self._order_parameters()
-        curvature = self._curvature_by_parameter(self._off_the_limits(self._template, 1e-3 * likelihood.scales)[:, 0])
+        inside = self._off_the_limits(self._template, 1e-3 * likelihood.scales)
+        curvature = self._curvature_by_parameter(inside[:, 0])
         self._refuse_idle_factors(curvature)
+        curvature = self._with_lower_floors(curvature, inside)
         # A point on a limit leaves it by a share of the width that the other parameters leave room for.
         self._room = np.zeros(len(parameters))
         self._room[self.free] = 0.5 * self._diagonal(curvature) ** -0.5
-        self.maps = self._choose_maps(Metric(curvature).stds)
+        #: Of each coordinate's parameter: the standard deviation by the Fisher information.
+        self.widths = Metric(curvature).stds
+        self.maps = self._choose_maps()
         is_mapped = np.isin(np.arange(len(parameters)), self.free[[row for one in self.maps for row in one.rows]])
         has_limit = np.isfinite(self.upper) | np.isfinite(self.lower)
         is_checked = self.varies & has_limit & ~is_mapped
@@ -77,6 +86,20 @@ class Coordinates:
         other = copy.copy(self)
         other.maps = [*self.maps, *maps]
         return other
+
+    def with_logarithms(self, rows: Array) -> Coordinates:
+        """With these coordinates logarithmic around their mode, and linear through zero. Their limits are checked."""
+        other, modes = copy.copy(self), self._template[self.free[rows]]
+        other.maps = [*self._choose_maps(rows), Unbounded(rows, np.zeros(modes.shape), _LINEAR_BELOW * np.abs(modes))]
+        other._checked = np.union1d(self._checked, self.free[rows])
+        return other
+
+    @property
+    def log_constant(self) -> float:
+        """What turns the integral of exp(-`Placement.energy`) du into one over x; over shares, for fractions."""
+        mapped = self.place(self.near(self._template)).mapped
+        omitted = sum((np.log(np.abs(one.slope)) - one.log_slope).sum() for one in mapped)
+        return float(omitted - len(self._simplices) * np.log(np.sqrt(2 * np.pi) * _GAUGE_WIDTH))
 
     def place(self, u: Array) -> Placement:
         """The parameters at coordinates u."""
@@ -128,6 +151,12 @@ class Coordinates:
         for rows, total in self._simplices:
             u[rows] = np.log(u[rows] / total)
         return np.asarray(u)
+
+    def with_gauges(self, u: Array, rng: np.random.Generator) -> Array:
+        """Draws the gauges from their prior, in place; `of` leaves them at zero."""
+        for rows, _ in self._simplices:
+            u[rows] += _GAUGE_WIDTH * rng.standard_normal(u.shape[1])
+        return u
 
     def near(self, x: Array) -> Array:
         """The coordinates of fitted points (P, N), moved away from any limit that they touch."""
@@ -196,15 +225,34 @@ class Coordinates:
             if (varies := self.varies[one.index]).any()
         ]
 
-    def _precision_floors(self, prior: Prior) -> Array:
-        """What keeps the Fisher matrix invertible. The slope of a formula may vanish where its effect does not."""
+    def _precision_floors(self, prior: Prior) -> tuple[Array, Array]:
+        """What keeps the Fisher matrix invertible: a guess from each rough width, and what limits and priors give.
+
+        The guess is larger for a formula, whose slope may vanish where its effect does not.
+        """
         likelihood, parameters = self.likelihood, self.likelihood.parameters
-        floors = np.where(np.isinf(parameters.prior_std), 1e-2, 1e-6)
-        floors[likelihood.structure.formula_rows] *= 25
-        floors = floors / likelihood.scales**2 + 12 / np.maximum(parameters.upper - parameters.lower, 1e-140) ** 2
-        for row, axis in zip(self.interest, prior._axes, strict=True):
-            floors[row] += axis.std**-2
-        return np.asarray(floors)
+        guess = np.where(np.isinf(parameters.prior_std), 1e-2, 1e-6)
+        guess[likelihood.structure.formula_rows] *= 25
+        known = 12 / np.maximum(parameters.upper - parameters.lower, 1e-140) ** 2
+        known[self.interest] += np.array([axis.std**-2 for axis in prior._axes])
+        return guess / likelihood.scales**2, known
+
+    def _with_lower_floors(self, curvature: Curvature, x: Array) -> Curvature:
+        """Strongly correlated parameters, as of a falling spectrum, range over thousands of their rough widths."""
+        guess, before = self._guessed_precision, Metric(curvature).stds
+        for factor in _LOWERINGS if self.lone[self.free].all() else ():
+            self._guessed_precision = guess * factor
+            metric = Metric(lowered := self._curvature_by_parameter(x[:, 0]))
+            if not len(rows := np.flatnonzero(metric.stds > 2 * before)):
+                break
+            steps, points = metric.regressions(rows), np.repeat(x, 1 + 2 * len(rows), axis=1)
+            points[self.free, 1:] += np.hstack([steps, -steps])
+            values = self.likelihood.half_deviance(points)[0]
+            rises = (values[1:] - values[0]).reshape(2, -1).mean(axis=0)
+            if ((rises > _NORMAL_RISE[0]) & (rises < _NORMAL_RISE[1])).all():
+                return lowered
+        self._guessed_precision = guess
+        return curvature
 
     def _off_the_limits(self, x: Array, room: Array) -> Array:
         parameters, margin = self.likelihood.parameters, np.minimum(room, (self.upper - self.lower) / 4)
@@ -225,7 +273,7 @@ class Coordinates:
         slopes, is_global = np.zeros((len(dense), len(weights))), np.isin(dense, jacobian.global_rows)
         slopes[np.arange(len(dense)), bin_of[dense]] = own_slope[dense]
         slopes[is_global] = of_global[np.searchsorted(jacobian.global_rows, dense[is_global]), :, 0] * weights
-        own = constraint_information(likelihood, x) + self._least_precision + added
+        own = constraint_information(likelihood, x) + self._guessed_precision + self._least_precision + added
         prior, place = np.diag(own[dense]), np.full(len(x), -1)
         place[dense] = np.arange(len(dense))
         for block in likelihood.parameters.blocks:
@@ -251,15 +299,15 @@ class Coordinates:
         for row in rows[is_endless[rows] & ~curvature.slopes.any(axis=1)]:
             raise InputError(f"the free factor {parameters.names[row]!r} multiplies nothing; remove it")
 
-    def _choose_maps(self, widths: Array) -> list[Map]:
+    def _choose_maps(self, but: Iterable[int] = ()) -> list[Map]:
         free, parameters = self.free, self.likelihood.parameters
         x, lower, upper = self._template[free, 0], self.lower[free], self.upper[free]
-        widths = np.minimum(widths, upper - lower)
+        widths = np.minimum(self.widths, upper - lower)
         is_free = (parameters.kind[free] == Kind.FREE) | np.isin(free, self.interest)
         reach = widths * np.where(is_free | (parameters.kind[free] == Kind.MIXTURE), _FAR_FOR_FREE, _FAR)
         # The prior of a factor may have a pole at zero, however far that is.
         has_lower, has_upper = (x - lower < reach) | (is_free & (lower == 0)), upper - x < reach
-        is_plain = ~np.isin(np.arange(len(free)), [row for rows, _ in self._simplices for row in rows])
+        is_plain = ~np.isin(np.arange(len(free)), [*but, *(row for rows, _ in self._simplices for row in rows)])
         end, signed = np.where(has_lower, lower, upper)[:, None], np.where(has_lower, widths, -widths)[:, None]
         maps: list[Map] = []
         for is_stretched in (True, False):

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PPoly
+import scipy
 from scipy.special import expit
 
 from hepcount._util.arrays import Array
 
 #: Beyond this many widths a stretched coordinate is logarithmic, as suits a tail that efficiencies make.
-_LINEAR_WIDTHS = 3.0
+LINEAR_WIDTHS = 3.0
 #: From a linear interpolation, these take a spline's inverse to full precision.
 _NEWTON_STEPS = 5
 
@@ -103,11 +104,11 @@ class Spline(NamedTuple):
     """One coordinate's rising `curve`, which is straight at both ends."""
 
     rows: Array
-    curve: PPoly
+    curve: scipy.interpolate.PPoly
 
     @classmethod
     def through(cls, row: int, u: Array, x: Array) -> Spline:
-        curve = CubicSpline(u, x, bc_type="natural")
+        curve = scipy.interpolate.CubicSpline(u, x, bc_type="natural")
         for start, outer in ((u[0] - 1, u[0] - 1), (u[-1], u[-1] + 1)):
             end = np.clip(start, u[0], u[-1])
             slope = curve(end, 1)
@@ -128,6 +129,36 @@ class Spline(NamedTuple):
 Map: TypeAlias = Identity | OneSided | TwoSided | Unbounded | Spline
 
 
+class MapTable(NamedTuple):
+    """Maps as flat arrays, for compiled loops: ``origin + width * f(u)`` for each of the `rows`."""
+
+    rows: Array
+    origin: Array
+    width: Array
+    #: Whether f starts with a softplus, the distance in widths to a second limit, and whether f ends with a stretch.
+    is_bounded: Array
+    span: Array
+    is_stretched: Array
+
+    @classmethod
+    def of(cls, maps: Sequence[Map]) -> MapTable | None:
+        """None if one of them is a spline."""
+        columns: tuple[Array | float, ...]
+        blocks = [np.empty((6, 0))]
+        for one in maps:
+            if isinstance(one, OneSided):
+                columns = one.end, one.width, True, np.inf, one.is_stretched
+            elif isinstance(one, TwoSided):
+                columns = one.lower, one.width, True, (one.upper - one.lower) / one.width, False
+            elif isinstance(one, Unbounded):
+                columns = one.centre, one.width, False, np.inf, True
+            else:
+                return None
+            blocks.append(np.hstack(np.broadcast_arrays(one.rows[:, None], *columns)).T)
+        kinds = int, float, float, bool, float, bool
+        return cls(*(np.array(row, dtype=kind) for row, kind in zip(np.hstack(blocks), kinds, strict=True)))
+
+
 def _softplus(u: Array) -> Array:
     return np.asarray(np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u))))
 
@@ -137,10 +168,10 @@ def _inverse_softplus(soft: Array) -> Array:
 
 
 def _stretch(u: Array) -> Mapped:
-    scaled = u / _LINEAR_WIDTHS
+    scaled = u / LINEAR_WIDTHS
     x, slope = np.sinh(scaled), np.cosh(scaled)
-    return Mapped(_LINEAR_WIDTHS * x, slope, np.log(slope), x / (_LINEAR_WIDTHS * slope))
+    return Mapped(LINEAR_WIDTHS * x, slope, np.log(slope), x / (LINEAR_WIDTHS * slope))
 
 
 def _unstretch(x: Array) -> Array:
-    return np.asarray(_LINEAR_WIDTHS * np.arcsinh(x / _LINEAR_WIDTHS))
+    return np.asarray(LINEAR_WIDTHS * np.arcsinh(x / LINEAR_WIDTHS))

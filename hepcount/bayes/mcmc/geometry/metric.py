@@ -49,9 +49,9 @@ class Metric:
         unit = np.diag(schur) ** -0.5
         values, vectors = np.linalg.eigh(schur * np.outer(unit, unit))
         values = np.maximum(values, _LEAST_EIGENVALUE)
-        self._root, self._inverse = unit[:, None] * vectors * values**-0.5, (vectors * values**0.5).T / unit
+        self.root, self._inverse = unit[:, None] * vectors * values**-0.5, (vectors * values**0.5).T / unit
         #: What the per-bin parameters must take up of each global z, (B, G).
-        self._coupling = (softened / self._widening.T).T @ self._root if count else np.zeros((bins, 0))
+        self._coupling = (softened / self._widening.T).T @ self.root if count else np.zeros((bins, 0))
 
     @property
     def is_dense(self) -> bool:
@@ -61,28 +61,28 @@ class Metric:
     def stds(self) -> Array:
         """Each coordinate's standard deviation; a per-bin one's is that at fixed global parameters."""
         left = np.maximum(1 - (self._direction / self._widening[self._bin_of]) ** 2, _LEAST_EIGENVALUE)
-        return np.append(np.linalg.norm(self._root, axis=1), self._unit * np.sqrt(left))
+        return np.append(np.linalg.norm(self.root, axis=1), self._unit * np.sqrt(left))
 
     @property
     def log_determinant(self) -> float:
         """ln |R|."""
         own = np.log(self._unit * self._spread).sum() - np.log(self._widening).sum()
-        return float(np.linalg.slogdet(self._root)[1] + own)
+        return float(np.linalg.slogdet(self.root)[1] + own)
 
     @property
     def floats_per_point(self) -> int:
         """The multiplications in one product."""
-        return int(self._root.size + self._coupling.size)
+        return int(self.root.size + self._coupling.size)
 
     def colour(self, z: Array) -> Array:
         """R z, for columns z."""
         if self.is_dense:
-            return np.asarray(self._root @ z)
+            return np.asarray(self.root @ z)
         shared, own = z[: self._size], z[self._size :] * self._spread
         taken = self._coupling @ shared + self._to_bins @ own / (self._widening * (1 + self._widening))
         own -= self._direction * taken[self._bin_of]
         own *= self._unit
-        return np.concatenate([self._root @ shared, own])
+        return np.concatenate([self.root @ shared, own])
 
     def whiten(self, offsets: Array) -> Array:
         """The inverse of `colour`."""
@@ -96,12 +96,19 @@ class Metric:
     def project(self, gradient: Array) -> Array:
         """R' gradient: the gradient by z."""
         if self.is_dense:
-            return np.asarray(self._root.T @ gradient)
+            return np.asarray(self.root.T @ gradient)
         own = gradient[self._size :] * self._unit
         by_bin = self._to_bins @ own
         own -= self._direction * (by_bin / (self._widening * (1 + self._widening)))[self._bin_of]
         own *= self._spread
-        return np.concatenate([self._root.T @ gradient[: self._size] - self._coupling.T @ by_bin, own])
+        return np.concatenate([self.root.T @ gradient[: self._size] - self._coupling.T @ by_bin, own])
+
+    def regressions(self, rows: Array) -> Array:
+        """(D, rows): how all coordinates move, on average, when each of these moves by one standard deviation."""
+        picks = np.zeros((self._size + len(self._bin_of), len(rows)))
+        picks[rows, np.arange(len(rows))] = 1.0
+        z = self.project(picks)
+        return self.colour(z / np.linalg.norm(z, axis=0))
 
     def adapted(self, z: Array, gradients: Array) -> tuple[Metric, float]:
         """A better metric from centred draws z and the gradients by them, and how much its widest direction grew.
@@ -119,7 +126,7 @@ class Metric:
         scaled = root.T @ gradients[:size]
         values, vectors = np.linalg.eigh((scaled @ scaled.T + weight * root.T @ root) / count)
         update = root @ vectors * np.maximum(values, 1e-12) ** -0.25
-        new._root, new._inverse = self._root @ update, np.linalg.solve(update, self._inverse)
+        new.root, new._inverse = self.root @ update, np.linalg.solve(update, self._inverse)
         if len(self._bin_of):
             new._coupling = self._coupling @ update
             new._spread = self._spread * (((z[size:] ** 2).sum(axis=1) + 5) / (squares[size:] + 5))[:, None] ** 0.25

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import expit
 from hepcount._numerics.quantiles import weighted_quantiles
 from hepcount._util.arrays import Array
 from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.maps import MapTable
 from hepcount.bayes.mcmc.geometry.shear import Shear
 from hepcount.bayes.priors import Prior
 from hepcount.likelihood.likelihood import Data
@@ -67,6 +69,20 @@ class _SlopeTable(NamedTuple):
     slopes: Array
 
 
+class TargetTables(NamedTuple):
+    """A `Target` as flat arrays, for compiled trajectories."""
+
+    free: Array
+    maps: MapTable
+    powered: Array
+    powers: Array
+    #: The slope tables end to end: that of ``table_rows[i]`` starts at ``first_knot[i]``.
+    table_rows: Array
+    first_knot: Array
+    knots: Array
+    slopes: Array
+
+
 class Target:
     """The posterior for the observed data, or for `data` with one data set for each chain.
 
@@ -92,20 +108,47 @@ class Target:
         self._has_prior = bool(coordinates.varies[coordinates.interest].any())
         self._middle = coordinates.place(centre[:, None]).x[coordinates.interest]
         self._reach = _ABSURD_WIDTHS * (self.likelihood.scales[coordinates.interest, None] + np.abs(self._middle))
-        self._tables = self._slope_tables()
+        self._prior_slopes = self._slope_tables()
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy makes its own `tables`. They may differ, or arrive read-only, for which Numba compiles again."""
+        return {name: value for name, value in self.__dict__.items() if name != "tables"}
+
+    @cached_property
+    def tables(self) -> TargetTables | None:
+        """None unless the likelihood is compiled, and each coordinate is one parameter's own."""
+        coordinates, maps = self.coordinates, MapTable.of(self.coordinates.maps)
+        is_plain = self.shear is None and self._data is None and not len(self._complemented)
+        if (
+            self.likelihood.kernel_tables is None
+            or maps is None
+            or not is_plain
+            or (coordinates.varies != coordinates.lone).any()
+        ):
+            return None
+        return TargetTables(
+            coordinates.free.astype(int),
+            maps,
+            self._powered.astype(int),
+            self._powers[:, 0].copy(),
+            np.array([table.row for table in self._prior_slopes], dtype=int),
+            np.cumsum([0, *(len(table.knots) for table in self._prior_slopes)]),
+            np.concatenate([[], *(table.knots for table in self._prior_slopes)]),
+            np.concatenate([[], *(table.slopes for table in self._prior_slopes)]),
+        )
 
     def tilted(self, tilt: Tilt | None) -> Target:
         """The same posterior under another tilt."""
         other = copy.copy(self)
         other.tilt = tilt
-        other._tables = other._slope_tables()
+        other._prior_slopes = other._slope_tables()
         return other
 
     def tilted_for(self, x: Array, weights: Array) -> Target:
         """Tilted to suit weighted draws (P, N) of the posterior, if there is just one parameter of interest."""
-        if len(rows := self.coordinates.interest) != 1 or not self._has_prior:
+        if len(self.likelihood.terms.poi) != 1 or not self.coordinates.varies[row := self.coordinates.interest[0]]:
             return self
-        median, high = weighted_quantiles(x[rows[0]], weights, np.array([0.5, 0.9]))
+        median, high = weighted_quantiles(x[row], weights, np.array([0.5, 0.9]))
         return self.tilted(Tilt(median, high - median)) if high > median else self
 
     def straightened(self, rng: np.random.Generator) -> Target:
@@ -141,19 +184,24 @@ class Target:
     def _evaluate(self, u: Array) -> State:
         placed = self.coordinates.place(u)
         energy, by_x = self.likelihood.half_deviance(placed.x, self._data)
-        energy += placed.energy
-        if len(rows := self._powered):
-            values = np.maximum(placed.x[rows], TINY)
-            energy -= (self._powers * np.log(values)).sum(axis=0)
-            by_x[rows] -= self._powers / values
-        if len(rows := self._complemented):
-            values = np.maximum(1 - placed.x[rows], TINY)
-            energy -= (self._complements * np.log(values)).sum(axis=0)
-            by_x[rows] += self._complements / values
+        energy += placed.energy + self.energy_of_powers(placed.x, by_x)
         gradient = self.coordinates.chain_rule(placed, by_x)
-        for table in self._tables:
+        for table in self._prior_slopes:
             gradient[table.row] -= np.interp(u[table.row], table.knots, table.slopes)
         return State(u, u, placed.x, energy, gradient)
+
+    def energy_of_powers(self, x: Array, gradient: Array) -> Array:
+        """Of the powers of x and of 1 - x that turn constraint terms into priors. Adds to the `gradient` by x."""
+        energy = np.zeros(x.shape[1])
+        if len(rows := self._powered):
+            values = np.maximum(x[rows], TINY)
+            energy -= (self._powers * np.log(values)).sum(axis=0)
+            gradient[rows] -= self._powers / values
+        if len(rows := self._complemented):
+            values = np.maximum(1 - x[rows], TINY)
+            energy -= (self._complements * np.log(values)).sum(axis=0)
+            gradient[rows] += self._complements / values
+        return energy
 
     def log_tilted_prior(self, values: Array) -> Array:
         """At values (K, N) of the parameters of interest."""

@@ -6,6 +6,8 @@ too thin (Raftery and Bao, Biometrics 66, 1162), and is refitted by expectation-
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +48,11 @@ class StudentMixture:
         return np.asarray((self.means[chosen] + np.einsum("nij,nj->ni", self._roots[chosen], noise)).T)
 
     def log_density(self, points: Array) -> Array:
-        """Up to a constant."""
-        return log_sum(self._log_terms(points), axis=0)
+        size = len(points)
+        constant = (
+            math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES * math.pi)
+        )
+        return log_sum(self._log_terms(points), axis=0) + constant
 
     def with_components(self, means: Array, covariances: Array, share: float) -> StudentMixture:
         """Further components, which together get this `share`."""
@@ -90,16 +95,19 @@ class IndependenceProposal(NamedTuple):
     last: GivenTheRest | None
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Coordinates, and their log density up to a constant."""
+        """Coordinates, and their log density."""
         u = np.empty((len(self.rows) + (self.last is not None), size))
         u[self.rows] = self.mixture.draw(size, rng)
         logs = self.mixture.log_density(u[self.rows])
         return u, logs if self.last is None else logs + self.last.redraw(u, rng)
 
+    def log_density(self, state: State) -> Array:
+        logs = self.mixture.log_density(state.u[self.rows])
+        return logs if self.last is None else logs + self.last.log_density(state)
+
     def __call__(self, state: State, rng: np.random.Generator) -> tuple[Array, Array]:
         u, forth = self.draw(len(state.energy), rng)
-        back = self.mixture.log_density(state.u[self.rows])
-        return u, (back if self.last is None else back + self.last.log_density(state)) - forth
+        return u, self.log_density(state) - forth
 
 
 class Exploration(NamedTuple):
@@ -116,15 +124,21 @@ class Exploration(NamedTuple):
         return float(1 / (self.weights @ self.weights * len(self.weights)))
 
 
-def explore(target: Target, modes: Array, rng: np.random.Generator) -> Exploration | None:
-    """For peaks at the coordinates `modes`. None if the model is too large, or no point was allowed."""
+def explore(target: Target, modes: Array, scanned: Sequence[int], rng: np.random.Generator) -> Exploration | None:
+    """For peaks at the coordinates `modes`, and others anywhere in the ranges of the `scanned` parameters.
+
+    None if the model is too large, or no point was allowed.
+    """
     size, last = len(target.centre), GivenTheRest.of(target.coordinates)
     if size > _MOST_DIMENSIONS or target.likelihood.yields.floats_per_point > _MOST_FLOATS:
         return None
-    if last is not None and (size == 1 or target.prior._axes[0].cuts):
+    if last is not None and (size == 1 or any(axis.cuts for axis in target.prior._axes if axis.name == last.poi.name)):
         last = None  # it knows only the likelihood, and a prior with features may matter more
     rows = np.setdiff1d(np.arange(size), [] if last is None else [last.row])
-    mixture, found = _like_the_prior(target, rows).with_components(*_components(target, modes, rows), 0.5), None
+    mixture, found = (
+        _like_the_prior(target, rows, scanned).with_components(*_components(target, modes, rows), 0.5),
+        None,
+    )
     for number in range(_MOST_ROUNDS):
         proposal = IndependenceProposal(rows, mixture, last)
         u, logs = proposal.draw(_POINTS, rng)
@@ -152,13 +166,16 @@ def _components(target: Target, points: Array, rows: Array) -> tuple[Array, Arra
     return points[rows].T, roots @ roots.swapaxes(1, 2)
 
 
-def _like_the_prior(target: Target, rows: Array) -> StudentMixture:
-    """A free parameter has no prior, and gets a few times its posterior's width."""
+def _like_the_prior(target: Target, rows: Array, scanned: Sequence[int]) -> StudentMixture:
+    """A free parameter has no prior, and gets a few times its posterior's width, or its range if it is scanned."""
     coordinates, parameters, stds = target.coordinates, target.likelihood.parameters, target.metric.stds
     steps = np.outer(np.nan_to_num(parameters.prior_std, posinf=0.0), [0, 1])
     middle, above = coordinates.near(parameters.prior_mean[:, None] + steps).T
     is_free = np.isinf(parameters.prior_std[coordinates.free])
     widths = np.where(is_free, 3 * stds, 1.2 * np.maximum(np.abs(above - middle), stds))
-    return StudentMixture(
-        np.ones(1), np.where(is_free, target.centre, middle)[None, rows], np.diag(widths[rows] ** 2)[None]
-    )
+    centre = np.where(is_free, target.centre, middle)
+    for parameter in scanned:
+        lower, upper, row = coordinates.lower[parameter], coordinates.upper[parameter], coordinates.row_of[parameter]
+        ends = coordinates.along(parameter).inverse(lower + (upper - lower) * np.array([[0.02, 0.98]]))
+        centre[row], widths[row] = ends.mean(), 0.35 * np.ptp(ends)
+    return StudentMixture(np.ones(1), centre[None, rows], np.diag(widths[rows] ** 2)[None])

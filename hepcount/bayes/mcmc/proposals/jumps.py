@@ -20,11 +20,14 @@ from hepcount.bayes.mcmc.geometry.target import State, Target
 from hepcount.distributions.mixture import GammaMixture
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.parameters import TINY
+from hepcount.model.parameters import Kind
 from hepcount.optimize.fit import Effort, fit
 from hepcount.optimize.search import ROUGH
 
-#: The proposal along a profile is piecewise uniform, on at most this many cells.
-_MOST_CELLS = 240
+#: The proposal along a profile is piecewise uniform, on this many cells.
+_FEWEST_CELLS, _MOST_CELLS = 16, 240
+#: A parameter has one plain peak if, with all others held, -ln L rises steadily, and by this much, to both limits.
+_DECISIVE_RISE = 30.0
 #: A logistic of this scale, in standard deviations, is a little wider than the normal.
 _LOGISTIC_SCALE = 0.65
 #: Norms whose factors together, in quadrature, are beyond this can turn a negligible sample into a large one.
@@ -49,8 +52,40 @@ def find_jumps(target: Target, modes: Array) -> list[Jump]:
         jumps.append(_ChangeMode(modes[:, 1:] - modes[:, :1]))
     for parameter, axis in zip(coordinates.interest.tolist(), target.prior._axes, strict=True):
         if axis.cuts and coordinates.lone[parameter]:
-            jumps.append(_AlongProfile.of(target, parameter, np.unique(axis.cuts)))
+            jumps.append(_AlongProfile.of(target, parameter, _cells_of_prior(target, parameter, np.unique(axis.cuts))))
     return jumps
+
+
+def scan_jumps(target: Target) -> dict[int, Jump]:
+    """By parameter, for those like a mass: free, nonlinear and between two limits, with more than one plain peak."""
+    coordinates, likelihood, jumps = target.coordinates, target.likelihood, dict[int, Jump]()
+    rows, is_free = likelihood.structure.nonlinear_rows, likelihood.parameters.kind == Kind.FREE
+    for parameter in rows[
+        (coordinates.lone & is_free & np.isfinite(coordinates.upper - coordinates.lower))[rows]
+    ].tolist():
+        lower, span = coordinates.lower[parameter], coordinates.upper[parameter] - coordinates.lower[parameter]
+        count = np.clip(math.ceil(2 * span / likelihood.scales[parameter]), _FEWEST_CELLS, _MOST_CELLS)
+        edges = lower + span * np.linspace(1e-6, 1 - 1e-6, count + 1)
+        x = np.repeat(coordinates.place(target.centre[:, None]).x, len(edges), axis=1)
+        x[parameter] = edges
+        values = np.minimum(likelihood.half_deviance(x)[0], 1e100)
+        falls = np.diff(values) < 0
+        if (falls[1:] & ~falls[:-1]).any() or min(values[0], values[-1]) < values.min() + _DECISIVE_RISE:
+            jumps[parameter] = _AlongProfile.of(target, parameter, edges)._replace(last=GivenTheRest.of(coordinates))
+    return jumps
+
+
+def _cells_of_prior(target: Target, parameter: int, cuts: Array) -> Array:
+    """Edges that resolve both the features of a parameter's prior and the peak of the likelihood."""
+    coordinates, likelihood = target.coordinates, target.likelihood
+    start = coordinates.place(target.centre[:, None]).x
+    best = fit(likelihood, start=start, tolerance=ROUGH, effort=Effort.QUICK).x[parameter, 0]
+    near = best + likelihood.scales[parameter] * np.arange(-6, 9, 0.5)
+    edges = np.unique([*np.linspace(cuts[:-1], cuts[1:], 6).ravel(), *(cuts[0] * 0.4 ** np.arange(6)), *near])
+    edges = edges[(edges > coordinates.lower[parameter]) & (edges < coordinates.upper[parameter])]
+    return np.asarray(
+        edges[np.append(True, np.diff(edges) > 1e-9 * np.abs(edges[1:]))][:: 1 + len(edges) // _MOST_CELLS]
+    )
 
 
 class _RedrawMixture(NamedTuple):
@@ -79,22 +114,20 @@ class _ChangeMode(NamedTuple):
 
 
 class _AlongProfile(NamedTuple):
-    """For a prior with peaks or gaps: its parameter is drawn afresh from cells, and the rest moves as its fit does."""
+    """A parameter with several peaks is drawn afresh from cells, and the rest moves as its conditional fit does."""
 
     row: int
     edges: Array
     log_shares: Array
+    #: (D, cells): the coordinates of those fits.
     path: Array
+    #: A strength that is then drawn given the rest. Where a peak is not, it is far smaller than where one is.
+    last: GivenTheRest | None = None
 
     @classmethod
-    def of(cls, target: Target, parameter: int, cuts: Array) -> _AlongProfile:
+    def of(cls, target: Target, parameter: int, edges: Array) -> _AlongProfile:
         coordinates, likelihood = target.coordinates, target.likelihood
-        start, lower, upper = coordinates.place(target.centre[:, None]).x, coordinates.lower, coordinates.upper
-        best = fit(likelihood, start=start, tolerance=ROUGH, effort=Effort.QUICK).x[parameter, 0]
-        near = best + likelihood.scales[parameter] * np.arange(-6, 9, 0.5)
-        edges = np.unique([*np.linspace(cuts[:-1], cuts[1:], 6).ravel(), *(cuts[0] * 0.4 ** np.arange(6)), *near])
-        edges = edges[(edges > lower[parameter]) & (edges < upper[parameter])]
-        edges = edges[np.append(True, np.diff(edges) > 1e-9 * np.abs(edges[1:]))][:: 1 + len(edges) // _MOST_CELLS]
+        start = coordinates.place(target.centre[:, None]).x
         middles, line = (edges[1:] + edges[:-1]) / 2, coordinates.along(parameter)
         path = fit(likelihood, fix={parameter: middles}, start=start, tolerance=ROUGH, effort=Effort.QUICK).x
         path, edges = coordinates.near(path), line.inverse(edges[None])[0]
@@ -112,7 +145,10 @@ class _AlongProfile(NamedTuple):
         new = state.u + self.path[:, cell] - self.path[:, old]
         new[self.row] = self.edges[cell] + widths[cell] * rng.random(len(now))
         log_density, is_covered = self.log_shares - np.log(widths), (now > self.edges[0]) & (now <= self.edges[-1])
-        return new, np.where(is_covered, log_density[old] - log_density[cell], -np.inf)
+        log_odds = log_density[old] - log_density[cell]
+        if self.last is not None:
+            log_odds += self.last.log_density(state) - self.last.redraw(new, rng)
+        return new, np.where(is_covered, log_odds, -np.inf)
 
 
 class GivenTheRest:
@@ -124,14 +160,15 @@ class GivenTheRest:
 
     @classmethod
     def of(cls, coordinates: Coordinates) -> GivenTheRest | None:
-        """For the first parameter of interest, if it is free and linear."""
-        if not len(coordinates.interest) or not coordinates.lone[row := coordinates.interest[0]]:
-            return None
-        poi = ParameterOfInterest(coordinates.likelihood, coordinates.likelihood.parameters.names[row])
-        return cls(coordinates, poi) if poi.is_linear and not poi.is_constrained else None
+        """For the first parameter of interest that is free and linear, or else for such a strength."""
+        likelihood, parameters = coordinates.likelihood, coordinates.likelihood.parameters
+        for row in (*coordinates.interest[: len(likelihood.terms.poi)], *parameters.free_strengths):
+            if coordinates.lone[row] and parameters.kind[row] == Kind.FREE and likelihood.structure.is_linear_in(row):
+                return cls(coordinates, ParameterOfInterest(likelihood, parameters.names[row]))
+        return None
 
     def redraw(self, u: Array, rng: np.random.Generator) -> Array:
-        """Replace its row of u. Returns the log density of the new values, up to a constant."""
+        """Replace its row of u. Returns the log density of the new coordinate."""
         u[self.row] = 0.0
         centre, scale, least = shape = self._shape(self._coordinates.place(u).x)
         tail = rng.random(len(centre)) * expit((centre - least) / scale)
@@ -145,7 +182,7 @@ class GivenTheRest:
     def _log_density(self, u: Array, values: Array, centre: Array, scale: Array, least: Array) -> Array:
         z = (values - centre) / scale
         logs = log_expit(z) + log_expit(-z) - np.log(scale) - log_expit((centre - least) / scale)
-        return np.where(values >= least, logs + self._line(u[[self.row]]).log_slope[0], -np.inf)
+        return np.where(values >= least, logs + np.log(np.abs(self._line(u[[self.row]]).slope[0])), -np.inf)
 
     def _shape(self, x: Array) -> tuple[Array, Array, Array]:
         """By reweighted least squares, in units of the parameter's rough width."""

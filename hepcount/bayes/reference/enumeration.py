@@ -1,3 +1,0 @@
-"""Moved."""
-
-from hepcount.bayes.marginal.enumeration import Enumeration as Enumeration

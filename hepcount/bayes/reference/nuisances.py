@@ -1,3 +1,0 @@
-"""Moved."""
-
-from hepcount.bayes.marginal.nuisances import NuisanceMap as NuisanceMap
