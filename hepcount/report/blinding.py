@@ -54,7 +54,7 @@ class Blinding:
         model = self.fitter.model
         if not self.is_expected:
             return model
-        filled = with_asimov_data(model, np.zeros(len(model._terms.counts)), {})
+        filled = with_asimov_data(model, np.maximum(model._terms.counts, 1), {})
         return filled.mask(*self.left_out) if self.left_out else filled
 
     def seen(self) -> Dataset:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from hepcount._util.tables import Cell, Measurement, Number, Range, Table, format_level, plain_label
 from hepcount.records import CLsLimit, GoodnessOfFit, Significance, Summary
+from hepcount.studies.fitted import HasWarnings
 
 Row: TypeAlias = tuple[str, Cell, str]
 
@@ -27,6 +28,10 @@ def headline(records: Mapping[str, Any]) -> Table | None:
 def _written(cell: Cell) -> str:
     """Rounded by itself, since the rows are of different quantities."""
     return Table("", (), [[cell]]).text().strip().replace("+-", "\N{PLUS-MINUS SIGN}")
+
+
+def _doubt(record: HasWarnings) -> str:
+    return "; SEE WARNINGS" if record.warnings else ""
 
 
 def _estimates(summary: Summary | None, profile: Any) -> Iterator[Row]:
@@ -56,7 +61,7 @@ def _limits(records: Mapping[str, Any]) -> Iterator[Row]:
         title = f"{format_level(cls.cl)} CLs {'lower limit' if cls.kind == 'lower' else 'limit'} on {cls.parameter}"
         _, low, median, high, _ = sorted(cls.expected)
         if not cls.is_asimov:
-            yield title, Number(cls.observed), "asymptotic"
+            yield title, Number(cls.observed), f"asymptotic{_doubt(cls)}"
         yield f"{title}, expected", Measurement(median, high - median, median - low), "median without a signal"
     # Asimov data for the estimates have a signal, so their limit comes from a study of its own.
     if "posterior" in records:
@@ -67,7 +72,7 @@ def _limits(records: Mapping[str, Any]) -> Iterator[Row]:
     elif summary and block and not summary.model.asimov:
         lower, upper = block.posterior.lower_limit, block.posterior.upper_limit
         side, limit = ("limit", upper) if lower is None else ("lower limit", lower)
-        how = f"{block.posterior.prior} prior"
+        how = f"{block.posterior.prior} prior{_doubt(block.posterior)}"
         if block.few_events:
             how += f"; few events, so it covers only {block.few_events.coverage:.0%} of the time"
         if limit is not None and math.isfinite(limit):
@@ -76,7 +81,7 @@ def _limits(records: Mapping[str, Any]) -> Iterator[Row]:
 
 def _significance(test: Significance) -> Iterator[Row]:
     if not test.is_asimov:
-        yield "significance", Number(test.z, decimals=2), f"standard deviations; p = {test.p_value:.2g}"
+        yield "significance", Number(test.z, decimals=2), f"standard deviations; p = {test.p_value:.2g}{_doubt(test)}"
     yield "significance, expected", Number(test.expected_z, decimals=2), f"median at {test.parameter} = {test.mu:g}"
 
 

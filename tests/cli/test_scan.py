@@ -125,3 +125,14 @@ def test_a_difference_chooses_points(as_json, patches):
 def test_mistakes_are_named(capsys, falling, patches, options, cause):
     assert main(["scan", *options.split()]) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_an_injected_peak_is_found_at_its_mass(as_json):
+    """The background's curve finds its starts from the counts, also where those are replaced."""
+    hist = pytest.importorskip("hist")
+    data = hist.Hist.new.Regular(10, 110, 150).Double()
+    data[...] = [400, 362, 327, 296, 268, 243, 220, 199, 180, 163]
+    peak = hc.Curve.gaussian(hc.Free("m", start=125, limits=(112, 148)), 2.0, events=50)
+    hc.Model(hc.Channel("SR", data, signal=peak, background=hc.Curve.exponential())).save("peak.toml")
+    found = as_json("scan peak.toml --over m=122:138:8 --significance --toys 10 --inject mu=2 m=130")
+    assert found["local_z"][1] > 3 > 1 > max(found["local_z"][::2])
