@@ -28,7 +28,7 @@ class TrueBin(Modifier):
     spectrum: str
     index: int
     generated: float
-    #: The bin's two edges; or else its category, if it has one.
+    #: The bin's two edges; or else its name, on an axis of categories or one that falls or has no end.
     edges: tuple[float, ...] = ()
     category: str = ""
     axis_label: str = ""
@@ -147,8 +147,8 @@ def _placed(true_bin: TrueBin, axis: Axis | None) -> TrueBin:
     if axis is None:
         return true_bin
     j, labelled = true_bin.index, replace(true_bin, axis_label=axis.label or axis.name)
-    if axis.edges is None:
-        return replace(labelled, category=axis.labels[j])
+    if axis.edges is None or not (np.isfinite(axis.edges).all() and axis.edges[0] < axis.edges[-1]):
+        return replace(labelled, category=axis.bin_label(j))
     return replace(labelled, edges=tuple(axis.edges[j : j + 2].tolist()))
 
 

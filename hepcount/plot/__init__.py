@@ -6,6 +6,8 @@ matplotlib's settings as they were. A record's ``plot()`` calls the function tha
 
 All of them take these keywords:
 
+ax
+    The axes to draw on; by default, a new figure.
 style
     "ROOT" (the default), "ATLAS", "CMS", "LHCb" or "ALICE".
 experiment, status
@@ -20,6 +22,8 @@ notes, warnings
     True prints remarks, such as "The 20 largest of 130", or the record's warnings too, inside the frame.
 """
 
+from hepcount.plot._densities import density, marginals, prior
+from hepcount.plot._fit import likelihood_scan, result, summary
 from hepcount.plot._frame.canvas import Drawing
 from hepcount.plot._histograms.templates import templates
 from hepcount.plot._histograms.yields import yields
@@ -27,14 +31,8 @@ from hepcount.plot._limit_scan import limit_scan
 from hepcount.plot._limits import cls_scan, expected_limit
 from hepcount.plot._methods import comparison, coverage, prior_sensitivity
 from hepcount.plot._nuisances import correlations, impacts, pulls
-from hepcount.plot._posteriors.corner import corner
-from hepcount.plot._posteriors.densities import density, marginals
-from hepcount.plot._posteriors.priors import prior
-from hepcount.plot._posteriors.regions import contours, joint, pairs
-from hepcount.plot._posteriors.result import result
-from hepcount.plot._posteriors.scan import likelihood_scan
-from hepcount.plot._posteriors.summary import summary
 from hepcount.plot._predictions import efficiency, predictive
+from hepcount.plot._regions import contours, corner, joint, pairs
 from hepcount.plot._searches import explanation, significance_scan
 from hepcount.plot._unfolding import spectrum, tau_scan
 

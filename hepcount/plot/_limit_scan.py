@@ -18,8 +18,7 @@ from hepcount._util.arrays import Array
 from hepcount._util.checks import check_name
 from hepcount._util.tables import format_level
 from hepcount.errors import InputError
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
-from hepcount.plot._frame.colour_map import add_colour_bar, draw_cells
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, add_colour_bar, draw_cells, open_canvas
 from hepcount.plot._frame.colours import BAND_COLOURS, BAYESIAN, GUIDE, THEORY, tint
 from hepcount.plot._frame.options import Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
@@ -124,8 +123,6 @@ def limit_scan(
     ----------
     scan
         From `hepcount.limit_scan`.
-    ax
-        The axes to draw on; by default, a new figure.
     name
         What the hypotheses' numbers are, for the x axis; two names for a scan over two. LaTeX is honoured.
     log, log_x
@@ -145,7 +142,7 @@ def limit_scan(
         False leaves out the Bayesian limits.
     heatmap
         For a scan over two numbers, shows the limit itself in colour.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns

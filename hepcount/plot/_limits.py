@@ -67,13 +67,11 @@ def cls_scan(
     ----------
     limit
         From `Fitter.cls_limit`. Points at which the toys say nothing about a curve are passed over.
-    ax
-        The axes to draw on; by default, a new figure.
     log
         A logarithmic y axis.
     observed
         False leaves out what comes from the counts, as for the Asimov data of a blinded search.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns
@@ -129,9 +127,7 @@ def expected_limit(limit: ExpectedLimit, ax: AxesLike = None, **options: Unpack[
     ----------
     limit
         From `Fitter.expected_limit`.
-    ax
-        The axes to draw on; by default, a new figure.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns

@@ -15,13 +15,7 @@ from matplotlib.lines import Line2D
 from hepcount._util.checks import check_choice
 from hepcount._util.records import not_stored
 from hepcount._util.tables import format_level
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
-from hepcount.plot._frame.colours import APPROACH_COLOURS, GUIDE, LINE_STYLES, MARKERS, approach_colour
-from hepcount.plot._frame.options import Look, Options, expect
-from hepcount.plot._frame.overlay import Entry, Overlay
-from hepcount.plot._frame.ticks import FittingLocator, name_rows
-from hepcount.plot._limits import CLS, draw_band
-from hepcount.plot._posteriors.curves import (
+from hepcount.plot._densities import (
     DENSITY_AXIS,
     Span,
     ceiling_of,
@@ -31,6 +25,12 @@ from hepcount.plot._posteriors.curves import (
     is_proper,
     span_of,
 )
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
+from hepcount.plot._frame.colours import APPROACH_COLOURS, GUIDE, LINE_STYLES, MARKERS, approach_colour
+from hepcount.plot._frame.options import Look, Options, expect
+from hepcount.plot._frame.overlay import Entry, Overlay
+from hepcount.plot._frame.ticks import FittingLocator, name_rows
+from hepcount.plot._limits import CLS, draw_band
 
 if TYPE_CHECKING:
     from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity
@@ -62,9 +62,7 @@ def comparison(comparison: Comparison, ax: AxesLike = None, **options: Unpack[Op
     ----------
     comparison
         From `Fitter.compare`.
-    ax
-        The axes to draw on; by default, a new figure.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns
@@ -164,7 +162,7 @@ def _draw_answers(
             canvas.keep("limit", ax.plot(answer.upper_limit, y, color=colour, **limit_style)[0], name)
         elif math.isinf(answer.upper_limit):
             canvas.keep("limit", ax.plot(edge, y, ">", color=colour)[0], name)
-    flags = {name: " (!)" * bool(one.warnings and look.shows_warnings) for name, one in comparison.answers.items()}
+    flags = {name: " (!)" if one.warnings and look.shows_warnings else "" for name, one in comparison.answers.items()}
     name_rows(
         ax, [method_label(name, look, parameter, comparison.answers[name].method) + flags[name] for name in flags]
     )

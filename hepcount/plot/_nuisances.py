@@ -14,10 +14,9 @@ from hepcount._util.checks import check_integer
 from hepcount._util.tables import format_measurement
 from hepcount.errors import InputError
 from hepcount.model.patterns import Patterns
-from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, open_canvas
-from hepcount.plot._frame.colour_map import add_colour_bar, draw_cells
+from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, PanelGrid, add_colour_bar, draw_cells, open_canvas
 from hepcount.plot._frame.colours import BAYESIAN, FREQUENTIST, GUIDE, approach_colour, tint
-from hepcount.plot._frame.options import About, Look, Options, expect
+from hepcount.plot._frame.options import Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.rows import APART, NAME_SCALE, Filter, draw_points, largest, name_room, row_layout
 from hepcount.plot._frame.text import typeset_numbers
@@ -58,8 +57,6 @@ def pulls(
     ----------
     pulls
         From `Result.pulls`.
-    ax
-        The axes to draw on; by default, a new figure.
     top
         The most rows. Of more parameters, those most pulled or constrained are shown, with a note.
     include, exclude
@@ -67,7 +64,7 @@ def pulls(
     mc_stat
         Shows the per-bin parameters of Monte Carlo statistics too. Otherwise they appear only if `include`
         matches them, or if the model has no others.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns
@@ -310,13 +307,11 @@ def correlations(
     ----------
     correlations
         From `Result.correlations`.
-    ax
-        The axes to draw on; by default, a new figure.
     top
         The most parameters. Of more, all those of interest and the most strongly correlated are shown, with a note.
     include, exclude, mc_stat
         As for `pulls`. The parameters of interest stay unless `exclude` matches them.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns
@@ -325,7 +320,7 @@ def correlations(
         With "matrix", "numbers" and "colorbar".
     """
     expect(correlations, "matrix", "the record of result.correlations()")
-    about = About(correlations.labels, is_asimov=correlations.is_asimov, masked=correlations.masked)
+    about = correlations
     look, names = Look.from_options(options, about), correlations.names
     # Release 0.1.0 stored no kinds.
     kinds = correlations.kinds or ["poi" if name == "mu" else "constrained" for name in names]

@@ -15,7 +15,7 @@ from hepcount.histograms.binned import YieldsLike, read_binned
 from hepcount.model.binning import Binning
 from hepcount.plot._frame.canvas import AxesLike, Drawing, open_canvas
 from hepcount.plot._frame.colours import FREQUENTIST, GUIDE, LINE_STYLES, approach_colour, tint
-from hepcount.plot._frame.options import About, Look, Options, expect
+from hepcount.plot._frame.options import Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.rows import MARKERS
 from hepcount.plot._frame.text import name_text, number_text
@@ -64,7 +64,7 @@ def spectrum(
         With "posterior", "profile", "stat" and "theory/<name>", and each of them with "ratio/" in front.
     """
     expect(spectrum, "stat_covariance", "the record of result.spectrum()")
-    look = Look.from_options(options, About(is_asimov=spectrum.is_asimov, masked=spectrum.masked))
+    look = Look.from_options(options, spectrum)
     predictions, flat = _predictions(spectrum, theory), Flattener([spectrum.generated], spectrum.name, "drop", look)
     bins, first = flat.bins, next(iter(predictions.values()))
     answers = {
@@ -153,9 +153,7 @@ def tau_scan(scan: TauScan, ax: AxesLike = None, **options: Unpack[Options]) -> 
     ----------
     scan
         From `Fitter.scan_tau`.
-    ax
-        The axes to draw on; by default, a new figure.
-    **options
+    ax, **options
         See `hepcount.plot`.
 
     Returns
@@ -164,7 +162,7 @@ def tau_scan(scan: TauScan, ax: AxesLike = None, **options: Unpack[Options]) -> 
         With "correlation" and "best".
     """
     expect(scan, "tau", "the record of fitter.scan_tau()")
-    with open_canvas(ax, Look.from_options(options, About(is_asimov=scan.is_asimov, masked=scan.masked))) as canvas:
+    with open_canvas(ax, Look.from_options(options, scan)) as canvas:
         (panel,) = canvas.axes
         canvas.keep("correlation", panel.plot(scan.tau, scan.correlation, color=GUIDE)[0])
         (best,) = panel.plot(scan.best, np.nanmin(scan.correlation), "o", color=FREQUENTIST)

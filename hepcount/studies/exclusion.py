@@ -12,10 +12,9 @@ import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_choice
-from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Number, Range, Table, format_level
 from hepcount.errors import InputError
-from hepcount.studies.fitted import data_remark
+from hepcount.studies.fitted import FitRecord
 
 #: One number, one for each hypothesis in the scan's order, a mapping from the hypotheses, or a function of them.
 PerHypothesis: TypeAlias = float | Sequence[float] | Array | Mapping[Any, float] | Callable[..., float]
@@ -31,7 +30,7 @@ _LEEWAY, _RELATIVE_LEEWAY = 0.1, 0.4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Exclusion(Record):
+class Exclusion(FitRecord):
     """Where the limits of a scan lie below the prediction; ``exclusion["observed"]`` gives one limit's pieces.
 
     Of contours, the printed table gives the reach, and exports hold every point.
@@ -46,18 +45,12 @@ class Exclusion(Record):
         For the same keys, whether each hypothesis is excluded.
     values, cl
         The hypotheses, and the level of the limits.
-    is_asimov, masked
-        Whether the limits rest on Asimov data, and the channels that they leave out.
-    method, warnings
-        How the numbers were made, and the scan's warnings.
     """
 
     pieces: Mapping[str, tuple[Array, ...]]
     is_excluded: Mapping[str, tuple[bool, ...]]
     values: Array
     cl: float
-    is_asimov: bool
-    masked: tuple[str, ...]
 
     def __getitem__(self, limit: str) -> tuple[Array, ...]:
         return self.pieces[check_choice(limit, self.pieces, "limit")]
@@ -70,7 +63,7 @@ class Exclusion(Record):
             inside = np.vstack([self.values[list(self.is_excluded[name])], *pieces])
             reach = [Number(x) for x in inside.max(axis=0).tolist()] if len(inside) else ["", ""]
             rows.append([name, f"{sum(self.is_excluded[name])} of {len(self.values)}", Number(len(pieces)), *reach])
-        return self._titled(("limit", "hypotheses", "contours", "first number up to", "second number up to"), rows)
+        return self._table_of(("limit", "hypotheses", "contours", "first number up to", "second number up to"), rows)
 
     def _full_table(self) -> Table:
         rows: list[list[Cell]] = []
@@ -85,12 +78,12 @@ class Exclusion(Record):
             if not pieces and self.values.ndim == 1:
                 rows.append([name, "none"])
         is_plane = self.values.ndim == 2
-        return self._titled(
+        return self._table_of(
             ("limit", "contour", "first number", "second number") if is_plane else ("limit", "range"), rows
         )
 
-    def _titled(self, header: Sequence[str], rows: list[list[Cell]]) -> Table:
-        title = f"Excluded at {format_level(self.cl)} CL{data_remark(self.is_asimov, self.masked)}"
+    def _table_of(self, header: Sequence[str], rows: list[list[Cell]]) -> Table:
+        title = self._titled(f"Excluded at {format_level(self.cl)} CL")
         return Table(title, header, rows, self._notes())
 
 

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from hepcount._util.arrays import Array, random_stream
-from hepcount._util.checks import check_choice
+from hepcount._util.records import Record
 from hepcount.bayes.inference import Draws, Inference
 from hepcount.errors import HepcountError, InputError, WarningText, emit
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.structure import Structure
 from hepcount.model.model import Model
-from hepcount.model.parameters import Kind
-from hepcount.model.process import MC_STATISTICS
+from hepcount.model.parameters import MC_STATISTICS, Kind
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.covariance import Covariance, Hessian
 from hepcount.optimize.diagnostics import best_fit_warnings
@@ -136,19 +135,35 @@ class Fitted:
         return record
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitRecord(Record):
+    """A record about a whole fit, and not about one of its parameters.
+
+    Attributes
+    ----------
+    labels, units
+        By name, for the parameters that have one.
+    is_asimov, masked
+        Whether the fit is to Asimov data, and the channels that have no data.
+    """
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    is_asimov: bool = False
+    masked: tuple[str, ...] = ()
+
+    def _titled(self, title: str) -> str:
+        return title + data_remark(self.is_asimov, self.masked)
+
+
+def fit_fields(likelihood: Likelihood) -> dict[str, Any]:
+    """Those of a `FitRecord`."""
+    data = {"is_asimov": likelihood.is_asimov, "masked": masked_channels(likelihood)}
+    return {"labels": labels_of(likelihood), "units": units_of(likelihood), **data}
+
+
 def distinct(*warnings: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(warning for some in warnings for warning in some))
-
-
-def chosen_approach(half: str, approach: str | None) -> str:
-    """From ``approach=``, or else from ``half=``, which also takes the approaches' names."""
-    if half not in (FREQUENTIST, BAYESIAN):
-        half = APPROACH_OF_HALF[check_choice(half, APPROACH_OF_HALF, "half")]
-    if approach is None:
-        return half
-    if check_choice(approach, (FREQUENTIST, BAYESIAN), "approach") == FREQUENTIST and half == BAYESIAN:
-        raise InputError("half= and approach= contradict each other; give approach= alone")
-    return approach
 
 
 def is_constrained(likelihood: Likelihood) -> Array:

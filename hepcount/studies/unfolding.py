@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import as_floats, check_choice, check_number
 from hepcount._util.drawable import Drawable
-from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.distributions.empirical import chain_error
 from hepcount.errors import FitError, InputError, WarningText
@@ -27,7 +26,14 @@ from hepcount.model.patterns import Patterns
 from hepcount.model.response import ROUNDING, TrueBin, true_bin_of
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.covariance import Covariance
-from hepcount.studies.fitted import Fitted, data_remark, distinct, is_constrained, masked_channels, nuisance_rows
+from hepcount.studies.fitted import (
+    FitRecord,
+    Fitted,
+    distinct,
+    fit_fields,
+    is_constrained,
+    nuisance_rows,
+)
 from hepcount.studies.systematics.groups import choose_groups, global_shifts
 
 if TYPE_CHECKING:
@@ -39,7 +45,7 @@ _TAUS = np.geomspace(1e-4, 1e2, 25)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Spectrum(Record, Drawable):
+class Spectrum(FitRecord, Drawable):
     """An unfolded spectrum. Histograms hold each bin's content, not its density, and the squared errors as variances.
 
     Attributes
@@ -60,10 +66,6 @@ class Spectrum(Record, Drawable):
         A text for each bin.
     name, normalised, exposure
         As they were asked for.
-    is_asimov, masked
-        Whether the fit is to Asimov data, and the channels that it leaves out.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     profile: hist.Hist[Any] | None
@@ -77,8 +79,6 @@ class Spectrum(Record, Drawable):
     name: str
     normalised: bool
     exposure: float
-    is_asimov: bool
-    masked: tuple[str, ...]
 
     _figure = "spectrum"
 
@@ -97,11 +97,11 @@ class Spectrum(Record, Drawable):
                 columns[name] = [Number(x, scale=10 * total) for x, total in zip(sizes.tolist(), scales, strict=True)]
         title = "Unfolded spectrum, normalised" if self.normalised else "Unfolded spectrum"
         rows = list(zip(*columns.values(), strict=True))
-        return Table(title + data_remark(self.is_asimov, self.masked), list(columns), rows, self._notes())
+        return Table(self._titled(title), list(columns), rows, self._notes())
 
 
 def _errors(histogram: hist.Hist[Any]) -> Array:
-    return np.sqrt(np.asarray(histogram.variances()))
+    return np.asarray(np.sqrt(np.asarray(histogram.variances())))
 
 
 class _Truth(NamedTuple):
@@ -208,8 +208,7 @@ def spectrum(
         name=truth.bins[0].spectrum,
         normalised=bool(normalised),
         exposure=exposure,
-        is_asimov=likelihood.is_asimov,
-        masked=masked_channels(likelihood),
+        **fit_fields(likelihood),
         method=". ".join(one.method for one in found),
         warnings=distinct(answers.warnings, *(one.warnings for one in found)),
     )
@@ -217,6 +216,11 @@ def spectrum(
 
 def _free_covariance(fitted: Fitted, rows: Array) -> Covariance:
     """A strength on its limit is not held there, since it would seem to have no error."""
+    if fitted.hessian.holds_a_bin:
+        raise FitError(
+            "the best fit leaves a bin with no expected events, where the Hessian gives no errors; merge that bin, "
+            "or use approach='bayesian'"
+        )
     held = fitted.hessian.is_on_limit.copy()
     held[rows] = False
     return fitted.hessian.covariance(held)
@@ -247,9 +251,6 @@ def _from_fit(
     if on_limit := [likelihood.parameters.names[row] for row in rows[fitted.hessian.is_on_limit[rows]]]:
         text = f"the best fit of {on_limit!r:.200} rests on a limit, so the errors are rough; use profile.interval()"
         warnings.append(WarningText("spectrum-at-limit", text))
-    if fitted.hessian.holds_a_bin:
-        text = "the best fit rests on the limit where a bin expects no events, so the errors are too small; merge bins"
-        warnings.append(WarningText("spectrum-at-limit", text))
     method = "Best fit +- Hessian error, with its parts as global impacts"
     return _Unfolded(values, slopes @ columns[rows], method, shifts, tuple(warnings))
 
@@ -271,7 +272,7 @@ def _from_draws(fitted: Fitted, rows: Array, generated: Array, normalised: bool)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class TauScan(Record, Drawable):
+class TauScan(FitRecord, Drawable):
     """Fits with several strengths of the regularisation. A fit that failed has NaN.
 
     Attributes
@@ -285,18 +286,12 @@ class TauScan(Record, Drawable):
         anticorrelate neighbours and the penalty correlates them, so it has a minimum (Schmitt, arXiv:1205.6201).
     error
         The mean error of the strengths.
-    is_asimov, masked
-        Whether the fits are to Asimov data, and the channels that they leave out.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     best: float
     tau: Array
     correlation: Array
     error: Array
-    is_asimov: bool
-    masked: tuple[str, ...]
 
     _figure = "tau_scan"
 
@@ -305,7 +300,7 @@ class TauScan(Record, Drawable):
             [Number(tau, note="(best)" if tau == self.best else ""), Number(rho, decimals=3), Number(error)]
             for tau, rho, error in np.column_stack([self.tau, self.correlation, self.error]).tolist()
         ]
-        title = f"Choice of the regularisation{data_remark(self.is_asimov, self.masked)}"
+        title = self._titled("Choice of the regularisation")
         return Table(title, ("tau", "mean global correlation", "mean error"), rows, self._notes())
 
 
@@ -340,8 +335,7 @@ def scan_tau(model: Model, taus: ArrayLike | None, name: str | None) -> TauScan:
         tau=frozen(tau),
         correlation=frozen(correlation),
         error=frozen(error),
-        is_asimov=fitted.likelihood.is_asimov,
-        masked=masked_channels(fitted.likelihood),
+        **fit_fields(fitted.likelihood),
         method="From the Hessian of the strengths, with the penalty, at each best fit",
         warnings=tuple(warnings),
     )

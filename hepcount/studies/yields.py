@@ -16,7 +16,6 @@ from scipy.special import xlog1py
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_choice, check_name
 from hepcount._util.drawable import Drawable
-from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.errors import InputError
 from hepcount.likelihood.effects import Matrix
@@ -26,7 +25,13 @@ from hepcount.model.binning import Binning
 from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import SHIFTS
 from hepcount.optimize.covariance import prior_covariance
-from hepcount.studies.fitted import BAYESIAN, Fitted, at_unit_strength, data_remark, predicted_structure
+from hepcount.studies.fitted import (
+    BAYESIAN,
+    FitRecord,
+    Fitted,
+    at_unit_strength,
+    predicted_structure,
+)
 from hepcount.studies.yield_sums import PropagatedCells, SampledCells
 
 if TYPE_CHECKING:
@@ -139,7 +144,7 @@ def count_significance(counts: ArrayLike, expected: ArrayLike, error: ArrayLike)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Yields(Record, Drawable, Mapping[str, ChannelYields]):
+class Yields(FitRecord, Drawable, Mapping[str, ChannelYields]):
     """Yields by channel and process; ``yields["SR"]`` gives one channel's `ChannelYields`.
 
     Exports have a row for each process and a column for each channel. So has the printed table, unless there are
@@ -151,17 +156,11 @@ class Yields(Record, Drawable, Mapping[str, ChannelYields]):
         `ChannelYields` by name.
     stage, approach
         "pre-fit" or "post-fit", and "frequentist" or "bayesian".
-    is_asimov, masked
-        Whether there are Asimov data, and the channels that have no data.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     channels: Mapping[str, ChannelYields]
     stage: str
     approach: str
-    is_asimov: bool
-    masked: tuple[str, ...]
     #: None in a record that was read from a file.
     _sums: _YieldSums | None = field(default=None, metadata={"json": False})
 
@@ -266,7 +265,7 @@ class Yields(Record, Drawable, Mapping[str, ChannelYields]):
         return [note, *super()._notes()]
 
     def _title(self) -> str:
-        return f"{self.stage.capitalize()} yields{data_remark(self.is_asimov, self.masked)}"
+        return self._titled(f"{self.stage.capitalize()} yields")
 
     def _counts_name(self) -> str:
         if self.is_asimov:
@@ -513,7 +512,7 @@ def _channel(region: _Region, found: Mapping[tuple[str, str], tuple[Array, Yield
 
     nominal = {name: bins[2] for (kind, name), (bins, _) in found.items() if kind == "signal"}
     curves = {
-        key: np.sum([part.curve for part in parts], axis=0)
+        key: np.sum([part.curve for part in parts if part.curve is not None], axis=0)
         for key, parts in region.groups().items()
         if key[0] != "sum" and all(part.curve is not None for part in parts)
     }

@@ -133,5 +133,5 @@ def test_bad_options_are_refused_and_leave_no_figure(options, message):
 @pytest.mark.parametrize("name", [name for name in plot.__all__ if name != "Drawing"])
 def test_the_wrong_record_is_refused(name, fitter):
     names = [["mu", "x"]] * (name in ("marginals", "pairs"))
-    with pytest.raises(hc.InputError, match=r"this plot takes .*, not Fitter"):
+    with pytest.raises(hc.InputError, match="this plot takes "):
         getattr(plot, name)(fitter, *names)

@@ -77,7 +77,7 @@ def test_improper_posterior_and_infinite_interval(legend_of, assert_tidy):
     assert drawing.artists["note"].get_text() == "The posterior is improper"
     assert "posterior" not in drawing.artists
     assert "WARNING: the posterior is improper" in drawing.artists["warning"].get_text()
-    assert "inf" in legend_of(drawing)[-1]
+    assert "∞" in legend_of(drawing)[-1]
     assert drawing.artists["confidence_interval"].get_bbox().xmax == drawing.axes[1].get_xlim()[1]
     assert_tidy(drawing)
     with pytest.raises(hc.InputError, match="improper"):

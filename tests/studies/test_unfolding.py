@@ -118,6 +118,21 @@ def test_a_strength_on_its_limit_keeps_an_error_and_is_warned_of():
     assert found.profile.variances()[-1] > 100
 
 
+def test_an_emptied_bin_gets_no_errors_that_are_too_small():
+    channel = hc.Channel("c", [9, 0], signal=hc.Response([[3, 1], [1, 2]], [10, 10]), background=[1, 1])
+    with pytest.raises(hc.FitError, match="no expected events"):
+        hc.Fitter(channel).spectrum()
+
+
+@pytest.mark.parametrize("axis", [hist.axis.Regular(2, 2, 0), hist.axis.Variable([0, 1, np.inf])])
+def test_a_true_axis_that_falls_or_has_no_end(axis, tmp_path):
+    response = hc.Response([[60, 20], [20, 60]], filled([100, 100], axis))
+    hc.Model(hc.Channel("c", [100, 60], signal=response)).save(tmp_path / "model.toml")
+    found = hc.load(tmp_path / "model.toml").spectrum()
+    assert found.profile.values() == pytest.approx([150, 50])
+    assert found.bins[0] == "[{:g}, {:g})".format(*axis.edges)
+
+
 def test_the_best_tau_has_the_least_global_correlation():
     expected = MIGRATION.sum(axis=1) + BACKGROUND
     fitter = hc.Fitter(model(counts=hc.Asimov(expected)))

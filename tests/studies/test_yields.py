@@ -84,8 +84,9 @@ def test_posterior_yields():
 def test_yields_come_back_on_the_users_axes(flow):
     h = hist.Hist.new.Var([0, 1, 5], name="m", label="$m$ [GeV]").StrCat(["mu", "e"], name="flavour").Double()
     h.fill([-1, 0.5, 2, 2, 9], ["e", "mu", "e", "e", "mu"])
+    thrice = h.copy().reset().fill([-1, 0.5, 2, 2, 9] * 3, ["e", "mu", "e", "e", "mu"] * 3)
     after = (
-        hc.Fitter(hc.Channel("c", h * 3, signal=h, background={"b": h.project("flavour", "m")}, flow=flow))
+        hc.Fitter(hc.Channel("c", thrice, signal=h, background={"b": h.project("flavour", "m")}, flow=flow))
         .fit()
         .yields()
     )
@@ -158,14 +159,15 @@ def test_merged_yields_and_their_covariance_before_the_fit(years):
 
 def test_merged_errors_agree_with_draws(years):
     result = hc.Fitter(years).fit("flat", precision=0.03)
-    draws = result.draws(40_000, seed=1)
+    # The very draws behind the Bayesian yields, so that those must agree to rounding.
+    draws = dict(zip(result.parameters, result._fitted.draws.flat, strict=True))
     by_hand = [
         nominal + change * draws["a"] + draws[f"fakes[16_SR, {i}]"] + draws[f"fakes[17_SR, {i}]"]
         for i, (nominal, change) in enumerate([(30, 3), (60, -3)])
     ]
-    for approach, tolerance in (("bayesian", 0.04), ("frequentist", 0.15)):
+    for approach, tolerance in (("bayesian", 1e-6), ("frequentist", 0.15)):
         merged = result.yields(approach=approach).merge(channels={"SR": "*_SR"})
-        assert merged.covariance(channels="SR") == pytest.approx(np.cov(by_hand), rel=tolerance)
+        assert merged.covariance(channels="SR") == pytest.approx(np.cov(by_hand, bias=True), rel=tolerance)
         assert merged["SR"].sums["background"].error == pytest.approx(np.std(sum(by_hand)), rel=tolerance)
 
 

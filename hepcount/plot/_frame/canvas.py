@@ -1,4 +1,4 @@
-"""The frame of every figure: its axes, its style while it is drawn, and the record that comes back."""
+"""The frame of every figure: its axes, its style while it is drawn, its colour bar, and the record that comes back."""
 
 from __future__ import annotations
 
@@ -12,13 +12,17 @@ from typing import Any, TypeAlias, TypeVar
 
 import matplotlib as mpl
 import matplotlib.style
+import mplhep
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureManagerBase
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 
+from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.plot._frame.options import Look
 from hepcount.plot._frame.overlay import (
@@ -32,7 +36,7 @@ from hepcount.plot._frame.overlay import (
     write_inside,
 )
 from hepcount.plot._frame.style import FONT_SIZE, STYLES, apply_style, settings
-from hepcount.plot._frame.ticks import without_minor_ticks
+from hepcount.plot._frame.ticks import make_logarithmic, without_minor_ticks
 
 AxesLike: TypeAlias = Axes | Iterable[Any] | None
 _Drawn = TypeVar("_Drawn")
@@ -263,3 +267,42 @@ def _share_x(upper: Axes, lower: Axes) -> None:
     if not upper.get_shared_x_axes().joined(upper, lower):
         lower.sharex(upper)
     upper.tick_params(which="both", labelbottom=False)
+
+
+def draw_cells(ax: Axes, values: Array, x_edges: Array, y_edges: Array, **style: Any) -> Any:
+    """mplhep's artists for `values`, which are indexed (x, y)."""
+    with _pyplot_left_alone(ax):
+        return mplhep.hist2dplot(values, x_edges, y_edges, ax=ax, cbar=False, flow=None, **style)
+
+
+def add_colour_bar(canvas: Canvas, mesh: QuadMesh, label: str) -> None:
+    """Matplotlib's bar takes part in the figure's layout, which mplhep's does not."""
+    ax = canvas.axes[0]
+    bar = canvas.keep("colorbar", ax.figure.colorbar(mesh, ax=ax, fraction=0.05, pad=0.02, aspect=28))
+    apply_style(bar.ax)
+    if bar.ax.get_yscale() == "log":
+        make_logarithmic(bar.ax, "y")
+    bar.ax.set_xticks([])
+    bar.ax.tick_params(which="both", left=False)
+    bar.set_label(label)
+
+
+@contextmanager
+def _pyplot_left_alone(ax: Axes) -> Iterator[None]:
+    """`hist2dplot` makes its axes pyplot's current ones, which needs a figure that pyplot manages. This undoes both."""
+    figure = ax.figure.figure
+    canvas, current = figure.canvas, pyplot.gcf() if pyplot.get_fignums() else None
+    current_axes, is_managed = figure.gca(), canvas.manager is not None and pyplot.fignum_exists(canvas.manager.num)
+    manager = canvas.manager
+    if not is_managed:
+        FigureManagerBase(canvas, max(pyplot.get_fignums(), default=0) + 1)
+    try:
+        yield
+    finally:
+        figure.sca(current_axes)
+        if not is_managed:
+            pyplot.close(figure)
+            figure.set_canvas(canvas)
+            canvas.manager = manager
+        if current is not None:
+            pyplot.figure(current)

@@ -53,7 +53,9 @@ def largest(scores: Array, top: int, which: str) -> tuple[Array, list[str]]:
     """All in their own order if they fit; otherwise the highest scores first, and a note."""
     if len(scores) <= (top := check_integer(top, "top", minimum=1)):
         return np.arange(len(scores)), []
-    return np.argsort(-scores, kind="stable")[:top], [f"The {f'{top} ' * (top > 1)}{which} of {len(scores):,}"]
+    return np.argsort(-scores, kind="stable")[:top], [
+        f"The {f'{top} {which}' if top > 1 else which} of {len(scores):,}"
+    ]
 
 
 def name_room(labels: Sequence[str]) -> float:

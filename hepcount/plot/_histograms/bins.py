@@ -104,17 +104,19 @@ def _label(axis: Any) -> str:
 
 def _bin_names(axis: Any, under: bool, over: bool, look: Look) -> list[str]:
     if _is_numeric(axis):
-        inner = [f"[{low:g}, {high:g})" for low, high in itertools.pairwise(axis.edges)]
+        names = [f"[{low:g}, {high:g})" for low, high in itertools.pairwise(axis.edges)]
     else:
-        inner = [look.name(str(axis.value(i)), name_text(str(axis.value(i)))) for i in range(len(axis))]
-    if not axis.traits.ordered:
-        return inner + ["other"] * over
-    return [f"<{axis.edges[0]:g}"] * under + inner + [f"≥{axis.edges[-1]:g}"] * over
+        names = [look.name(str(axis.value(i)), name_text(str(axis.value(i)))) for i in range(len(axis))]
+    if under:
+        names.insert(0, f"<{axis.edges[0]:g}")
+    if over:
+        names.append(f"≥{axis.edges[-1]:g}" if axis.traits.ordered else "other")
+    return names
 
 
 def _one_axis(axis: Any, under: bool, over: bool, look: Look) -> DrawnBins:
     label = _label(axis)
-    edges = np.array([-math.inf] * under + list(axis.edges) + [math.inf] * over)
+    edges = np.pad(axis.edges, (int(under), int(over)), constant_values=(-math.inf, math.inf))
     finite = edges[np.isfinite(edges)]
     if not _is_numeric(axis) or len(finite) < 2:
         return named_bins(_bin_names(axis, under, over, look), label or "Bin")

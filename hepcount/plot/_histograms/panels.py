@@ -186,8 +186,10 @@ def draw_residuals(canvas: Canvas, ax: Axes, panel: Panel, to: str, per_width: b
     canvas.keep("residual_band", draw_error_band(ax, panel.bins, 0 * band, band), panel.name)
     points = draw_counts(ax, panel.bins, residuals, bars, is_open=bool(panel.is_asimov.all()))
     canvas.keep("residuals", points, panel.name)
-    signal = (drawn.total.values - drawn.background.values) / drawn.bins.divisor(per_width) * (to == "background")
-    if signal.any():
+    signal = (drawn.total.values - drawn.background.values) / drawn.bins.divisor(per_width)
+    if to == "total":
+        signal = signal[:0]
+    elif signal.any():
         style = {"color": SIGNAL_COLOURS[0], "linewidth": 0.75 * mpl.rcParams["lines.linewidth"]}
         line = (
             ax.plot(drawn.bins.centres, signal, **style)[0]

@@ -14,7 +14,7 @@ from hepcount.errors import InputError
 from hepcount.model.patterns import Patterns, select
 from hepcount.plot._frame.canvas import AxesLike, Canvas, Drawing, open_canvas
 from hepcount.plot._frame.colours import GUIDE, PROCESS_COLOURS, SIGNAL_COLOURS, tint
-from hepcount.plot._frame.options import About, Look, Options, expect
+from hepcount.plot._frame.options import Look, Options, expect
 from hepcount.plot._frame.overlay import Entry, Overlay
 from hepcount.plot._frame.rows import largest
 from hepcount.plot._frame.text import name_text
@@ -78,7 +78,7 @@ def templates(
     """
     expect(templates, "labels", "the record of fitter.templates()")
     expect(templates, "templates", "the record of fitter.templates()")
-    look, every = Look.from_options(options, About(templates.labels)), templates.templates
+    look, every = Look.from_options(options, templates), templates.templates
     found = _selected(every, {"channel": channel, "process": process, "parameter": parameter})
     earlier, sizes = _earlier(found, before), _sizes(found, every)
     is_changed = [_key(one) in earlier and not _is_same(one, earlier[_key(one)]) for one in found]

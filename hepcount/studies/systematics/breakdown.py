@@ -71,12 +71,6 @@ class Breakdown(Subject, Record):
         the free factors and the signal's fractions. `syst` is the difference in quadrature.
     groups
         An `Uncertainty` by name.
-    parameter, labels, units
-        The parameter, and how it is shown.
-    is_asimov, masked
-        Whether the fit is to Asimov data, and the channels that it leaves out.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     best: float

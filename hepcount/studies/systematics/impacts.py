@@ -123,14 +123,6 @@ class Impacts(Subject, Record, Drawable):
         What remains of them without the systematics: with those held at their best fit, or after a linear regression.
     global_total, global_stat
         The Hessian error, and the part of it that the counts bring.
-    parameter
-        The parameter that the impacts are on.
-    labels, units
-        By name, for the parameters that have one.
-    is_asimov, masked
-        Whether the fit is to Asimov data, and the channels that it leaves out.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     parameters: Mapping[str, Impact]

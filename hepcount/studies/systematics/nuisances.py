@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.checks import check_choice
 from hepcount._util.drawable import Drawable
-from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.distributions.empirical import chain_error
 from hepcount.likelihood.likelihood import MAX_DENSE_PARAMETERS, Likelihood
@@ -19,14 +18,12 @@ from hepcount.model.parameters import Kind
 from hepcount.studies.fitted import (
     APPROACH_OF_HALF,
     FREQUENTIST,
+    FitRecord,
     Fitted,
-    data_remark,
+    fit_fields,
     is_constrained,
     kinds_of,
-    labels_of,
-    masked_channels,
     nuisance_rows,
-    units_of,
 )
 
 _MOST_PULLS_SHOWN, _STRONGEST_SHOWN = 200, 15
@@ -35,7 +32,7 @@ _MOST_EXPORTED = 500
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Pulls(Record, Drawable):
+class Pulls(FitRecord, Drawable):
     """Fitted nuisance parameters, one entry for each of `names`.
 
     Where `constrained` is true, values are pulls: the distance from the nominal value in units of the
@@ -52,12 +49,6 @@ class Pulls(Record, Drawable):
         The best fit and its Hessian error, which is zero for a parameter that rests on its limit.
     kinds, groups
         For each parameter: "free", "mc-stat" or "constrained"; and its group in the model, or "".
-    labels, units
-        By name, for the parameters that have one.
-    is_asimov, masked
-        Whether the fit is to Asimov data, and the channels that it leaves out.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     names: tuple[str, ...]
@@ -69,10 +60,6 @@ class Pulls(Record, Drawable):
     posterior_mean_error: Array | None = None
     kinds: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    is_asimov: bool = False
-    masked: tuple[str, ...] = ()
 
     _figure = "pulls"
 
@@ -97,7 +84,7 @@ class Pulls(Record, Drawable):
             + [fitted_cell(values[i], errors[i], self.constrained[i]) for values, errors in columns.values()]
             for i in rows
         ]
-        title = "Pulls, in standard deviations of the prior" + data_remark(self.is_asimov, self.masked)
+        title = self._titled("Pulls, in standard deviations of the prior")
         return Table(title, ("parameter", *columns), cells, [*notes, *self._notes()])
 
 
@@ -107,7 +94,7 @@ def fitted_cell(value: float, error: float, is_pull: bool) -> Measurement:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Correlations(Record, Drawable):
+class Correlations(FitRecord, Drawable):
     """The parameters' correlations; ``correlations["mu", "lumi"]`` gives one entry.
 
     The strongest are printed, and exports hold the whole matrix of up to 500 parameters.
@@ -120,21 +107,12 @@ class Correlations(Record, Drawable):
         `approach` under its other names, "profile" and "posterior".
     kinds
         For each parameter: "poi", "free", "mc-stat" or "constrained".
-    labels
-        By name, for the parameters that have one.
-    is_asimov, masked
-        Whether the fit is to Asimov data, and the channels that it leaves out.
-    method, warnings
-        How the numbers were made, and what may be wrong with them.
     """
 
     names: tuple[str, ...]
     matrix: Array
     half: str
     kinds: tuple[str, ...] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)
-    is_asimov: bool = False
-    masked: tuple[str, ...] = ()
 
     _figure = "correlations"
 
@@ -154,7 +132,7 @@ class Correlations(Record, Drawable):
             [self.names[rows[i]], self.names[columns[i]], Number(values[i], decimals=2, signed=True)]
             for i in np.argsort(-np.abs(values))[:_STRONGEST_SHOWN]
         ]
-        title = f"Strongest correlations ({self.half})" + data_remark(self.is_asimov, self.masked)
+        title = self._titled(f"Strongest correlations ({self.half})")
         return Table(title, ("parameter", "parameter", "correlation"), cells, self._notes())
 
     def _full_table(self) -> Table:
@@ -164,7 +142,7 @@ class Correlations(Record, Drawable):
             [name, *(Number(value, decimals=2) for value in row)]
             for name, row in zip(self.names, self.matrix.tolist(), strict=True)
         ]
-        title = f"Correlations ({self.half})" + data_remark(self.is_asimov, self.masked)
+        title = self._titled(f"Correlations ({self.half})")
         return Table(title, ("parameter", *self.names), cells, self._notes())
 
 
@@ -209,10 +187,7 @@ def pulls(fitted: Fitted) -> Pulls:
         profile_error=frozen(profile.errors),
         kinds=kinds_of(likelihood, rows),
         groups=_groups_of(likelihood, rows),
-        labels=labels_of(likelihood),
-        units=units_of(likelihood),
-        is_asimov=likelihood.is_asimov,
-        masked=masked_channels(likelihood),
+        **fit_fields(likelihood),
         method=". ".join(methods),
         warnings=answers.warnings,
     )
@@ -237,9 +212,7 @@ def correlations(fitted: Fitted, approach: str) -> Correlations:
         matrix=frozen(matrix),
         half="profile" if approach == FREQUENTIST else "posterior",
         kinds=kinds_of(likelihood, rows),
-        labels=labels_of(likelihood),
-        is_asimov=likelihood.is_asimov,
-        masked=masked_channels(likelihood),
+        **fit_fields(likelihood),
         method=method + left_out,
         warnings=fitted.warnings(approach),
     )

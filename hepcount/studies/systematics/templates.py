@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from hepcount._util.arrays import Array, frozen
 from hepcount._util.drawable import Drawable
-from hepcount._util.records import Record
 from hepcount._util.tables import Cell, Number, Table
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.structure import Structure
@@ -19,7 +18,13 @@ from hepcount.model.binning import Binning
 from hepcount.model.model import Model
 from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import SHIFTS
-from hepcount.studies.fitted import at_unit_strength, is_constrained, labels_of, predicted_structure
+from hepcount.studies.fitted import (
+    FitRecord,
+    at_unit_strength,
+    is_constrained,
+    labels_of,
+    predicted_structure,
+)
 
 if TYPE_CHECKING:
     import hist
@@ -85,21 +90,16 @@ class Template:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Templates(Record, Drawable):
+class Templates(FitRecord, Drawable):
     """The effect of each systematic on each process. Of more than 40, flagged and large ones are printed first.
 
     Attributes
     ----------
     templates
         A `Template` for each channel, process and parameter that changes anything. Exports hold all.
-    labels
-        By name, for the parameters that have one.
-    method, warnings
-        How the numbers were made, and the model's warnings.
     """
 
     templates: tuple[Template, ...]
-    labels: Mapping[str, str]
 
     _figure = "templates"
 

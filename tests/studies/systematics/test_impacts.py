@@ -157,6 +157,7 @@ def test_the_frequentist_tables_sample_nothing(fitter, monkeypatch):
         assert hc.load_result(record.to_dict()).to_csv() == record.to_csv()
 
 
+@pytest.mark.filterwarnings("ignore:.*samples that share an MC error")
 def test_refits_find_the_lower_of_two_minima(data_dir):
     """With singletopInterference up, JES_EffectiveNP_Modelling1 does better across zero."""
     fitter = hc.load(data_dir / "workspaces" / "atlas_1Lbb_900_250.json")

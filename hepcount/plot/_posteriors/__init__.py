@@ -1,1 +1,0 @@
-"""Figures of posteriors and profile likelihoods."""
