@@ -142,7 +142,10 @@ def flat_limit(model, effort=1, most=1e12):
         found[cut] = np.where(is_left, masses[cut] - part, part)
         return found - 0.05 * masses
 
-    ends = [np.quantile(end, 0.95, weights=masses, method="inverted_cdf") for end in (curves.low, curves.high)]
+    ends = [
+        np.sort(end)[np.searchsorted(np.cumsum(masses[np.argsort(end)]), 0.95 * masses.sum())]
+        for end in (curves.low, curves.high)
+    ]
     limit = brentq(lambda mu: beyond(mu).sum(), 0.999 * ends[0], 1.001 * ends[1], rtol=2e-5)
     below, above = beyond(0.998 * limit), beyond(1.002 * limit)
     spread = (below + above).reshape(_REPLICAS, -1).sum(axis=1).std(ddof=1) / 2 * np.sqrt(_REPLICAS)
