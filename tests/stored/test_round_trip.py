@@ -18,7 +18,7 @@ from hepcount.results.stored import StoredResult
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepcount.HepcountWarning")
 #: These only pass fields on to the records below them.
-BASES = {"Storable", "Printable", "Record", "ToyRecord", "Band"}
+BASES = {"FitRecord", "Storable", "Printable", "Record", "ToyRecord", "Band"}
 #: These print as tables, but describe an input and are no results.
 INPUTS = {"Beta", "Dirichlet", "Fitter", "Gamma", "GammaDirichlet", "GammaMixture", "Model", "ModelChanges", "Channel"}
 
