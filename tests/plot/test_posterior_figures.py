@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import trapezoid
 
 import hepcount as hc
 from hepcount import plot
@@ -39,7 +40,7 @@ def test_the_reference_prior_of_a_known_background(counting, legend_of, assert_t
 def test_a_proper_prior_keeps_its_scale_and_a_pole_runs_off(counting, assert_tidy):
     x, y = counting.fit(hc.Gamma(shape=9, rate=0.1)).prior.plot().artists["prior"].get_data()
     assert y == pytest.approx(stats.gamma(9, scale=10).pdf(x))
-    assert np.trapezoid(y, x) > 0.99
+    assert trapezoid(y, x) > 0.99
     drawing = counting.fit("jeffreys").prior.plot()
     assert drawing.axes[0].get_ylim()[1] < 20
     assert_tidy(drawing)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib.colors import same_color
+from scipy.integrate import trapezoid
 
 import hepcount as hc
 from hepcount.frequentist.profile import Profile
@@ -15,7 +16,7 @@ def test_curves_and_intervals_are_those_of_the_result(result, legend_of, assert_
     drawing = result.plot()
     x, y = drawing.artists["posterior"].get_data()
     assert y == pytest.approx(result.posterior.pdf(x))
-    assert np.trapezoid(y, x) == pytest.approx(1, abs=3e-3)
+    assert trapezoid(y, x) == pytest.approx(1, abs=3e-3)
     x, y = drawing.artists["prior"].get_data()
     assert y / y[0] == pytest.approx(result.prior.pdf(x) / result.prior.pdf(x[0]))
     x, y = drawing.artists["profile"].get_data()

@@ -42,7 +42,7 @@ def draw_stack(ax: Axes, bins: DrawnBins, layers: Sequence[Array], colours: Sequ
 
 
 def draw_error_band(ax: Axes, bins: DrawnBins, values: Array, errors: Array, colour: str = "#444444") -> StepPatch:
-    style = {"facecolor": "none", "edgecolor": colour, "alpha": None, "linewidth": 0, "zorder": 1.5}
+    style = {"facecolor": "none", "edgecolor": colour, "hatch": "/////", "alpha": None, "linewidth": 0, "zorder": 1.5}
     (drawn,) = _histplot(ax, bins, values, histtype="band", yerr=errors[None], **style)
     band: StepPatch = drawn.stairs
     return band
