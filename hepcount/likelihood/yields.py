@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hepcount._util.arrays import Array, batches
-from hepcount.likelihood.effects import Formulas, Norms, SharedShifts, linear_map
+from hepcount.likelihood.effects import Norms, SharedShifts, linear_map
+from hepcount.likelihood.formulas import Formulas
 from hepcount.likelihood.morphing import Morphed, Shapes, Templates
 from hepcount.model.terms.tables import NO_FACTOR, Cells
 
@@ -84,7 +85,7 @@ class YieldModel:
         self._slots_to_factors = linear_map(self.slots.factor, used, 1.0, shape)
         self.norms = Norms(cells) if len(cells.norms.target) else None
         self.shapes = Shapes(cells) if len(cells.shapes.target) else None
-        self.formulas = Formulas(cells, names) if cells.formulas else None
+        self.formulas = Formulas(cells.formulas, names) if cells.formulas else None
         self.norm_parameters = _NO_ROWS if self.norms is None else self.norms.rows
         self.shape_parameters = _NO_ROWS if self.shapes is None else self.shapes.rows
         self.formula_parameters = _NO_ROWS if self.formulas is None else np.unique(self.formulas.argument_rows)

@@ -227,11 +227,11 @@ class Expression:
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
         """The value, element by element. Outside a function's domain it is NaN or infinite, with no warning."""
-        return np.array(run_tape(self.tape, values, {})[-1])
+        return np.array(_run_tape(self.tape, values, {})[-1])
 
     def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, dict[str, Array]]:
         """The value and its derivative by each name, all of one shape."""
-        results = run_tape(self.tape, values, {})
+        results = _run_tape(self.tape, values, {})
         slopes = _differentiate(self.tape, results)
         return np.array(results[-1]), {each: np.full(np.shape(results[-1]), slopes[each]) for each in self.names}
 
@@ -318,25 +318,27 @@ class Integral:
     rule: Rule | None = None
     _substitutions: dict[object, Integral] = field(default_factory=dict, init=False, repr=False)
 
+    @np.errstate(all="ignore")
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
         """The bins' values (bins, N). A parameter's values are a number, (N,), or (bins, 1, N)."""
-        sums = self._sum(run_tape(self.integrand.tape, values, self._columns)[-1])
-        with np.errstate(all="ignore"):
-            return sums if self.total is None else np.asarray(self.total * (sums / sums.sum(axis=0)))
+        sums = self._sum(_run_tape(self.integrand.tape, values, self._columns)[-1])
+        return sums if self.total is None else np.asarray(self.total * (sums / sums.sum(axis=0)))
 
+    @np.errstate(all="ignore")
     def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
         """The same, and the derivatives (bins, names, N)."""
-        results, names = run_tape(self.integrand.tape, values, self._columns), self.integrand.names
+        results, names = _run_tape(self.integrand.tape, values, self._columns), self.integrand.names
         sums, by_name = self._sum(results[-1]), _differentiate(self.integrand.tape, results)
         slopes = np.empty((len(sums), len(names), sums.shape[1]))
-        with np.errstate(all="ignore"):
-            for position, each in enumerate(names):
-                slopes[:, position] = self._sum(by_name[each])
-            if self.total is None:
-                return sums, slopes
-            whole = sums.sum(axis=0)
-            shares = sums / whole
-            return self.total * shares, (slopes - shares[:, None] * slopes.sum(axis=0)) / whole * self.total
+        for position, each in enumerate(names):
+            slopes[:, position] = self._sum(by_name[each])
+        if self.total is None:
+            return sums, slopes
+        whole = sums.sum(axis=0)
+        shares = sums / whole
+        slopes -= shares[:, None] * slopes.sum(axis=0)
+        slopes *= self.total / whole
+        return self.total * shares, slopes
 
     @property
     def is_quadrature(self) -> bool:
@@ -370,9 +372,9 @@ class Integral:
         return {each: values[..., None] for each, values in self.columns.items()}
 
     def _sum(self, terms: Array | float) -> Array:
-        with np.errstate(all="ignore"):
-            weighted = self.weights[..., None] * terms
-            return np.asarray(weighted[:, 0] if weighted.shape[1] == 1 else weighted.sum(axis=1))
+        if self.weights.shape[1] > 1 and np.shape(terms)[:2] == self.weights.shape:
+            return np.asarray(self.weights[:, None] @ terms)[:, 0]
+        return np.asarray((self.weights[..., None] * terms).sum(axis=1))
 
 
 @dataclass(frozen=True, repr=False)
@@ -454,7 +456,7 @@ def parse(text: str, known: Iterable[str] | None = None) -> Expression:
 
 
 @np.errstate(all="ignore")
-def run_tape(tape: tuple[Step, ...], values: Mapping[str, ArrayLike], columns: Mapping[str, Array]) -> list[Array]:
+def _run_tape(tape: tuple[Step, ...], values: Mapping[str, ArrayLike], columns: Mapping[str, Array]) -> list[Array]:
     """The result of every step."""
     results: list[Array] = []
     for node, operands, _ in tape:
@@ -483,7 +485,8 @@ def _differentiate(tape: tuple[Step, ...], results: list[Array]) -> dict[str, Ar
         arguments = [results[i] for i in (*operands, position)]
         for operand, partial in zip(operands, operation.partials, strict=True):
             if tape[operand].varies:
-                term = adjoint * partial(*arguments)
+                slope = partial(*arguments)
+                term = adjoint if isinstance(slope, float) and slope == 1 else adjoint * slope
                 adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
     return slopes
 

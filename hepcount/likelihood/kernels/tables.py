@@ -9,7 +9,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.likelihood.constraints import Constraints
-from hepcount.likelihood.effects import Formulas
+from hepcount.likelihood.formulas import Formulas
 from hepcount.likelihood.interpolation import code_4_coefficients
 from hepcount.likelihood.parameters import Parameters
 from hepcount.likelihood.yields import YieldModel
