@@ -138,7 +138,9 @@ def _limits(batch: Outcomes | ToyBatch, priors: list[PriorLike], cl: float, plac
 def _quantiles(limits: Array, weights: Array, levels: Array) -> Array:
     if not (is_known := ~np.isnan(limits)).any():
         raise FitError("no toy gave a posterior that can be trusted, so there is no expected limit")
-    return np.asarray(np.quantile(limits[is_known], levels, method="inverted_cdf", weights=weights[is_known]))
+    order = np.argsort(limits)[: is_known.sum()]  # NaNs come last
+    cumulative = np.cumsum(weights[order])
+    return np.asarray(limits[order][np.searchsorted(cumulative / cumulative[-1], levels)])
 
 
 def _warnings(found: _ToyLimits, weights: Array, *, is_exact: bool) -> tuple[WarningText, ...]:
