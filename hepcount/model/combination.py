@@ -20,7 +20,7 @@ from hepcount.model.edits.renaming import NewNames, merge_values, rename
 from hepcount.model.keywords import check_channels, check_correlations
 from hepcount.model.model import Model, model_of
 from hepcount.model.parameters import Kind, Parameter
-from hepcount.model.specification import FormulaConstraint, Specification, count_bins, signal_places
+from hepcount.model.specification import AsimovOrigin, FormulaConstraint, Specification, count_bins, signal_places
 from hepcount.model.terms.assembly import describe_clash
 
 
@@ -98,6 +98,7 @@ def combine(models: Mapping[str, Model | _HasModel]) -> Model:
             groups=groups,
             fixed=merge_values(one.fixed for one in each),
             measurements=merge_values(one.measurements for one in each),
+            asimov=_asimov_origin(each),
             changes=tuple(
                 change._replace(channel=change.channel and f"{prefix}_{change.channel}")
                 for prefix, one in zip(parts, each, strict=True)
@@ -165,6 +166,14 @@ def _check_shared_parameters(pair: Mapping[str, Model]) -> None:
                 f"{names[0]!r} and {names[1]!r} are correlated differently in {first!r} and {second!r}; give both "
                 "models the same correlations=, or rename the parameters of one"
             )
+
+
+def _asimov_origin(each: list[Specification]) -> AsimovOrigin | None:
+    """Data are pre-fit only if none of them came from a fit."""
+    if not (origins := [one.asimov for one in each if one.asimov is not None]):
+        return None
+    stage = "pre-fit" if all(one.stage == "pre-fit" for one in origins) else "post-fit"
+    return AsimovOrigin(stage, tuple(name for one in origins for name in one.unmasked))
 
 
 def _constraints(each: list[Specification]) -> tuple[FormulaConstraint, ...]:

@@ -86,7 +86,8 @@ def with_keywords(specification: Specification, keywords: Keywords) -> Specifica
             },
         )
     if "constraints" in keywords:
-        new = replace(new, constraints=check_constraints(keywords["constraints"]))
+        penalties = (one for one in new.constraints if one.is_penalty)
+        new = replace(new, constraints=(*check_constraints(keywords["constraints"]), *penalties))
     return new
 
 

@@ -39,7 +39,8 @@ def select(
         is_group = pattern in groups and pattern not in known
         found = [name for name in groups[pattern] if name in known] if is_group else matching(pattern, known)
         if not found:
-            raise InputError(f"no {what} matches {pattern!r}; {suggest(pattern, [*known, *groups])}")
+            useful = [group for group, members in groups.items() if any(name in known for name in members)]
+            raise InputError(f"no {what} matches {pattern!r}; {suggest(pattern, [*known, *useful])}")
         chosen.update(found)
     return [name for name in known if name in chosen]
 

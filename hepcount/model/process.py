@@ -21,7 +21,8 @@ from hepcount.model.binning import Binning
 from hepcount.model.modifiers import Modifier, Norm, Scale, Shape, factor_of
 from hepcount.model.modifiers.base import BinMerge, finite_values
 from hepcount.model.modifiers.mc_errors import Shift, WithErrors
-from hepcount.model.parameters import MC_STATISTICS, Origin, scaled_mixture
+from hepcount.model.parameters import MC_STATISTICS as MC_STATISTICS
+from hepcount.model.parameters import scaled_mixture
 from hepcount.model.response import Response, true_bin_samples
 from hepcount.model.sample import Sample, is_described
 
@@ -124,17 +125,15 @@ class Process:
         parts = (part for modifier in self.modifiers for part in modifier._placed(binning, observed, self.name))
         return replace(self, modifiers=tuple(parts))
 
-    def at_start(self, binning: Binning, others: Mapping[str, float] | None = None) -> Array:
-        """The yields with each factor at its start.
+    def factor_at_start(self, binning: Binning, others: Mapping[str, float]) -> Array:
+        """The product of its factors in each bin, before any fit.
 
         A formula counts as 1 unless it brings all of its parameters, or `others` has the starts of the rest.
         """
-        return reduce(np.multiply, (factor._start(binning, others or {}) for factor in self.factors), self.nominal)
+        return reduce(np.multiply, (factor._start(binning, others) for factor in self.factors), np.ones(binning.size))
 
-    def shares_mc_error(self, origin: Origin) -> bool:
-        """Whether its `variances` go into that parameter of its channel."""
-        owners = (self.name,) if self.has_own_mc_stat else (None, self.name)
-        return origin.stem.startswith("signal_") == self.is_signal and origin.process in owners
+    def at_start(self, binning: Binning, others: Mapping[str, float] | None = None) -> Array:
+        return np.asarray(self.nominal * self.factor_at_start(binning, others or {}))
 
     def with_modifiers(self, edit: Callable[[Modifier], Modifier]) -> Process:
         return replace(self, modifiers=tuple(map(edit, self.modifiers)))
@@ -218,7 +217,7 @@ def named_samples(given: Processes | None, role: str, channel: str) -> dict[str,
     """What was passed as ``signal=`` or ``background=``, as samples by name."""
     if given is None:
         return {}
-    samples = {}
+    samples: dict[str, Sample] = {}
     for name, item in _named_items(given, role, channel):
         check_process_name(name, role, f"channel {channel!r}")
         if name in samples:

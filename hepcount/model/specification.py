@@ -84,6 +84,11 @@ class Specification:
         yield from map(self.strength_of, signal_places(self.channels))
         yield from (constraint.formula for constraint in self.constraints)
 
+    @property
+    def formula_names(self) -> set[str]:
+        """All that formulas, curves and constraints name."""
+        return {name for modifier in self.modifiers if modifier._arguments for name in modifier._names}
+
     def with_changes(self, changes: Iterable[ModelChange]) -> Specification:
         return replace(self, changes=(*self.changes, *changes))
 

@@ -43,7 +43,8 @@ def test_the_limit_on_events_holds_for_the_background_too():
 
 def test_data_is_judged_by_its_values_alone():
     h = histogram([1, 2])
-    assert hc.Channel("c", h + h).observed.tolist() == [2, 4]
+    with pytest.warns(hc.HepcountWarning, match="taken as unweighted events"):  # a sum has lost its variances
+        assert hc.Channel("c", h + h).observed.tolist() == [2, 4]
     assert hc.Channel("c", histogram([1, 2], [1, 2])).observed.tolist() == [1, 2]
 
 

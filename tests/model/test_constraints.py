@@ -71,6 +71,9 @@ def test_constraints_follow_edits_and_files(tmp_path):
     assert renamed == spectrum(constraints={hc.Formula("r0 * c", hc.Free("c")): (1, 0.1)}).regularise(2)
     assert len(hc.combine({"a": model, "b": model})._terms.layout.constraints) == 4
     assert model.mask("SR").poi == ()
+    assert model.replace(constraints=None) == spectrum().regularise(2)
+    both = hc.combine({"a": model, "b": model})
+    assert both.drop(channels="b_SR") == model.rename(channels={"SR": "a_SR"})
     model.save(tmp_path / "model.toml")
     assert hc.load(tmp_path / "model.toml").model.regularise(5) == model.regularise(5)
     with pytest.raises(hc.InputError, match="constraints on formulas"):

@@ -166,3 +166,26 @@ def test_the_whole_vocabulary_follows_edits_and_files(seed, tmp_path):
     for one in (model, edited):
         one.save(tmp_path / "model.toml")
         assert hc.load(tmp_path / "model.toml").model == one
+
+
+def test_dropping_an_mc_error_that_signals_of_one_strength_share():
+    def model(variance):
+        errors = {"ggH": variance, "WH": variance, "VBF": 1}
+        signal = {name: hc.Sample(weighted([4, 4], [error, 1]), mc_stat=True) for name, error in errors.items()}
+        return hc.Model(hc.Channel("SR", [9, 9], signal=signal, background=[3, 3]), strengths={"VBF": hc.Free("r")})
+
+    assert_same_likelihood(model(1).drop(parameters="signal_mc_stat_ggH[SR, 0]"), model(0))
+
+
+def test_a_formula_follows_the_part_of_its_channel():
+    def model(first, second):
+        k = hc.Free(first, start=2)
+        squared = hc.Formula(f"{second}**2", *([] if first == second else [hc.Free(second, start=2)]))
+        return hc.Model(
+            [
+                hc.Channel("A", 9, signal=1, background=hc.Sample(3, k)),
+                hc.Channel("B", 5, background=hc.Sample(1, squared)),
+            ]
+        )
+
+    assert model("k", "k").decorrelate("k") == model("k_A", "k_B")

@@ -57,7 +57,7 @@ class Channels:
         with located(node.where):
             if self._hidden and options.get("blind") is not True:
                 with warnings.catch_warnings(action="ignore"):  # the second reading gives them
-                    empty = Channel.from_categories(histogram, flow=flow, **(options | {"blind": True}))
+                    empty = Channel.from_categories(histogram, flow=flow, **dict[str, Any](options, blind=True))
                 options["blind"] = [
                     *select(options.get("blind") or (), [one.name for one in empty], "region"),
                     *(one.name for one in empty if all(map(self._is_hidden, one.split() if is_split else [one]))),

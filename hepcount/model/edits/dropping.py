@@ -23,6 +23,7 @@ from hepcount.model.parameters import Origin
 from hepcount.model.patterns import Patterns, as_patterns, matching, select, select_processes
 from hepcount.model.process import COVARIANCE, MC_STATISTICS, OWN_GAMMA, SHARED, GammaBins, Process
 from hepcount.model.specification import Place, Specification
+from hepcount.model.terms.channels import mc_groups
 from hepcount.model.terms.spelling import spell_out
 from hepcount.model.terms.tables import Terms
 
@@ -67,7 +68,7 @@ def _drop_channels(specification: Specification, terms: Terms, names: Collection
     channels = [channel for channel in specification.channels if channel.name not in names]
     if not channels:
         raise InputError(f"dropping every channel leaves nothing to fit; keep one: {suggest('', names)}")
-    kept = np.array([one.name not in names for one in specification.channels])[terms.layout.channel_of_bin]
+    kept = np.repeat([one.name not in names for one in specification.channels], np.diff(terms.layout.offsets))
     shared, covariance = specification.shared_background, specification.covariance
     if shared is not None:
         if isinstance(shared.fractions, Dirichlet):
@@ -98,12 +99,8 @@ def _drop_parameters(
     nominal = nominal_values(specification, terms)
     values = {name: nominal[name] for name in names}
     origins = {one.origin for one in terms.parameters if one.name in values and one.origin}
-    processes = specification.processes
-    if only is None:
-        needed = {*terms.strengths, *(name for one in specification.modifiers if one._arguments for name in one._names)}
-    else:
-        modifiers = (one for place in only for one in processes[place].modifiers)
-        needed = {*terms.strengths, *(name for one in modifiers if one._arguments for name in one._names)}
+    touched = specification.with_processes(lambda c, one: one if only is None or (c.name, one.name) in only else None)
+    needed = {*terms.strengths, *(touched if only is None else replace(touched, constraints=())).formula_names}
     needed |= {origin.name for origin in origins if origin.source not in (OWN_GAMMA, MC_STATISTICS, COVARIANCE, SHARED)}
     needed |= {origin.name for origin in origins if origin.source == SHARED and origin.channel}
     if stuck := sorted(values.keys() & needed):
@@ -124,18 +121,23 @@ def _drop_parameters(
     changes = [ModelChange("drop", "", "", name, "removed") for name in names if only is None]
 
     def without(channel: Channel, process: Process) -> Process:
-        own = [origin for origin in origins if origin.channel == channel.name]
+        if only is not None and (channel.name, process.name) not in only:
+            return process
+        stems = [stem for stem, members in mc_groups(specification, channel).items() if process in members]
+        own = [o for o in origins if o.channel == channel.name and (o.process == process.name or o.stem in stems)]
         if only is not None:
-            if (channel.name, process.name) not in only:
-                return process
-            had = {name for modifier in process.bin_by_bin(values).modifiers for name in modifier._names}
-            had |= {origin.name for origin in own if origin.process == process.name}
-            if process.variances is not None:
-                had |= {one.name for one in own if one.source == MC_STATISTICS and process.shares_mc_error(one)}
+            had = {
+                *(origin.name for origin in own),
+                *(n for m in process.bin_by_bin(values).modifiers for n in m._names),
+            }
             changes.extend(ModelChange("drop", channel.name, process.name, n, "removed") for n in names if n in had)
         left, factor = _without(process, values, own)
         if (factor == 1).all():
             return left
+        if (factor < 0).any() and (process.gamma or process.mixture):
+            raise InputError(
+                f"channel {channel.name!r}: the Gamma {process.name!r} cannot take over a negative factor; fix it"
+            )
         for origin in counting_events:
             if (origin.source, origin.channel, origin.process) == (OWN_GAMMA, channel.name, process.name):
                 growth[origin.name] = float(factor[origin.bin or 0])
@@ -149,21 +151,23 @@ def _drop_parameters(
 
 
 def _without(process: Process, values: Mapping[str, float], origins: list[Origin]) -> tuple[Process, Array]:
-    """The process without these parameters, and the factor in each bin that keeps its yields as they were."""
+    """The process without these parameters, and the factor in each bin that keeps its yields as they were.
+
+    `origins` are those of its own Gammas and MC errors that go.
+    """
     factor, is_uncertain, has_error = np.ones(len(process.nominal)), *np.ones((2, len(process.nominal)), dtype=bool)
     for origin in origins:
         index = origin.bin or 0
-        if origin.source == OWN_GAMMA and origin.process == process.name:
+        if origin.source == OWN_GAMMA:
             is_uncertain[index], factor[index] = False, values[origin.name] / process.nominal[index]
-        elif origin.source == MC_STATISTICS and process.shares_mc_error(origin):
+        elif origin.source == MC_STATISTICS:
             has_error[index] = False
     factor[np.abs(factor - 1) < _ROUNDING] = 1.0
-    modifiers, is_exact = [], np.zeros(len(factor), dtype=bool)
-    is_exact[[one.bin or 0 for one in origins if (one.source, one.process) == (MC_STATISTICS, process.name)]] = True
+    modifiers = []
     for modifier in process.bin_by_bin(values).modifiers:
         left, held = modifier._without(values)
         if isinstance(left, Shift):  # it also holds the errors of the bins that have a Poisson factor instead
-            left = left._scaled(1.0 * ~is_exact)
+            left = left._scaled(1.0 * has_error)
         modifiers.append(left)
         factor = factor * held
     gamma = process.gamma

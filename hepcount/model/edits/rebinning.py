@@ -18,7 +18,7 @@ from hepcount.errors import InputError
 from hepcount.model.binning import Binning
 from hepcount.model.changes import ModelChange
 from hepcount.model.channel import Channel
-from hepcount.model.edits.channels import redo_auto_statistics, redo_stat_errors, with_own_errors
+from hepcount.model.edits.mc_errors import redo_auto_statistics, redo_stat_errors, with_own_errors
 from hepcount.model.modifiers.base import BinMerge, ByBin
 from hepcount.model.specification import Specification
 from hepcount.model.terms.spelling import spell_out
@@ -108,7 +108,7 @@ def _bounds_by_rule(channel: Channel, starts: Mapping[str, float], shared: Array
     sums = np.array([np.zeros(binning.size), shared, np.zeros(binning.size)])
     for process in with_own_errors(channel)._processes:
         try:
-            factor = replace(process, nominal=np.ones(binning.size)).placed(binning, None).at_start(binning, starts)
+            factor = process.placed(binning, None).factor_at_start(binning, starts)
         except InputError:
             raise InputError(
                 f"channel {channel.name!r}: the curve of {process.name!r} takes its starts from the data, which no "
@@ -229,13 +229,12 @@ def _moved_parameters(specification: Specification, terms: Terms, channels: Coll
     }
     for channel in specification.channels:
         moved |= _per_bin_names(channel, specification) if channel.name in channels else set()
-    formulas = (one for one in specification.modifiers if one._arguments)
     uses = {
         "is fixed": specification.fixed,
         "has post-fit Asimov data": specification.measurements,
         "is of interest": specification.poi or (),
         "is correlated": [name for pair in specification.correlations for name in pair],
-        "is part of a formula": [name for formula in formulas for name in formula._names],
+        "is part of a formula": specification.formula_names,
     }
     for use, names in uses.items():
         if stuck := sorted(moved.intersection(names)):

@@ -13,10 +13,13 @@ from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.model.changes import ModelChange
 from hepcount.model.channel import Channel
-from hepcount.model.edits.channels import with_channels, with_own_errors
+from hepcount.model.edits.channels import with_channels
+from hepcount.model.edits.mc_errors import with_own_errors
 from hepcount.model.edits.rebinning import ordered_edges
-from hepcount.model.modifiers import CombineNorm, Modifier, Norm, Shape, with_parameter
+from hepcount.model.modifiers import CombineNorm, Formula, Modifier, Norm, Shape, factor_of, with_parameter
+from hepcount.model.modifiers.base import changed
 from hepcount.model.modifiers.datacard import CombineShape
+from hepcount.model.modifiers.systematics import Systematic
 from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import Process
@@ -68,28 +71,24 @@ def _smoothed(varied: Array, nominal: Array, variances: Array) -> Array:
 
 def prune(specification: Specification, terms: Terms, least_norm: float, least_shape: float) -> Specification:
     """One sigma measures only the size of a standard normal parameter that varies, or is fixed at zero."""
-    formulas = {name for one in specification.modifiers if one._arguments for name in one._names}
-    kept = formulas | set(specification.poi or ()) | {name for name, value in specification.fixed.items() if value}
+    kept = (
+        specification.formula_names
+        | set(specification.poi or ())
+        | {name for name, value in specification.fixed.items() if value}
+    )
     normal = (one for one in terms.declared if one.kind in (Kind.NORMAL, Kind.CORRELATED) and one.sigma == 1)
     names = {one.name for one in normal if not (one.fixed and one.nominal) and (one.sigma_below or 1) == 1} - kept
     starts, changes = {one.name: one.nominal for one in terms.declared}, []
     # A curve may take its size from the data, so it is left out of the counts that are expected.
     expected = {
-        (channel.name, one.name): one.at_start(channel._binning, starts)
+        channel.name: sum(one.at_start(channel._binning, starts) for one in channel._processes if not one.is_computed)
         for channel in specification.channels
-        for one in channel._processes
-        if not one.is_computed
     }
 
     def pruned(channel: Channel, process: Process) -> Process:
-        total = sum(expected.get((channel.name, one.name), 0.0) for one in channel._processes)
-        factor = (
-            replace(process, nominal=np.ones(len(process.nominal))).at_start(channel._binning, starts)
-            if process.shapes
-            else 1.0
-        )
-        weights = np.asarray(factor**2 / np.maximum(total, 1.0))
-        by_name: defaultdict[str, list[Norm | Shape]] = defaultdict(list)
+        factor = process.factor_at_start(channel._binning, starts) if process.shapes else 1.0
+        weights = np.asarray(factor**2 / np.maximum(expected[channel.name], 1.0))
+        by_name: defaultdict[str, list[Systematic]] = defaultdict(list)
         for one in (*process.norms, *process.shapes):
             by_name[one.name].append(one)
         edited: dict[Modifier, Modifier | None] = {}
@@ -109,7 +108,7 @@ def prune(specification: Specification, terms: Terms, least_norm: float, least_s
 
 
 def _pruned(
-    modifiers: Sequence[Norm | Shape], nominal: Array, weights: Array, least_norm: float, least_shape: float
+    modifiers: Sequence[Systematic], nominal: Array, weights: Array, least_norm: float, least_shape: float
 ) -> tuple[dict[Modifier, Modifier | None], str]:
     """What replaces the Norm and the Shape that one parameter has on one process, and what that drops, in words.
 
@@ -162,7 +161,8 @@ def decorrelate(specification: Specification, terms: Terms, patterns: Sequence[P
         shared = (one.name for one in terms.declared if one.origin is None and not one.name.endswith("]"))
         known, what = [name for name in shared if name not in terms.strengths], "shared nuisance parameter"
     names = {name for item in patterns for name in select(item, known, what, terms.groups)}
-    _check_untied(specification, names)
+    _check_untied(specification, names, by)
+    declared = {one.name: one for modifier in specification.modifiers for one in modifier._parameters}
     #: The old parameter and the part that each new name stands for.
     taken: dict[str, tuple[str, ...]] = {one.name: () for one in terms.declared}
     copies: defaultdict[str, dict[str, None]] = defaultdict(dict)
@@ -177,7 +177,12 @@ def decorrelate(specification: Specification, terms: Terms, patterns: Sequence[P
             copies[parameter.name][name] = None
             return replace(parameter, name=name)
 
-        return modifier if names.isdisjoint(modifier._names) else modifier._rewritten(rewrite)
+        if names.isdisjoint(modifier._names):
+            return modifier
+        if isinstance(modifier, Formula):  # it may be all that is left to declare its part
+            others = sorted(names.intersection(modifier._names) - {one.name for one in modifier._declared})
+            modifier = changed(modifier, _declared=(*modifier._declared, *(factor_of(declared[n]) for n in others)))
+        return modifier._rewritten(rewrite)
 
     def apart(channel: Channel, process: Process) -> Process:
         if by != "shape":
@@ -201,14 +206,14 @@ def decorrelate(specification: Specification, terms: Terms, patterns: Sequence[P
     ).with_changes(ModelChange("decorrelate", "", "", old, f"becomes {', '.join(new)}") for old, new in copies.items())
 
 
-def _check_untied(specification: Specification, names: set[str]) -> None:
-    """Nothing says which of its parts a correlation or a constraint would mean."""
+def _check_untied(specification: Specification, names: set[str], by: str) -> None:
+    """Nothing says which of its parts a correlation or a constraint would mean, nor a formula of a split Shape."""
     tied = {name for pair in specification.correlations for name in pair}
     tied |= {name for constraint in specification.constraints for name in constraint.formula._names}
-    if stuck := sorted(names & tied):
+    if stuck := sorted(names & (tied | specification.formula_names if by == "shape" else tied)):
         raise InputError(
-            f"{stuck[0]!r} has a correlation or a constraint, which would fit none of its parts; decorrelate it "
-            "first, and then give those with replace(...)"
+            f"{stuck[0]!r} has a correlation, a constraint or a formula, which would fit none of its parts; "
+            "decorrelate it first, and then give those with replace(...)"
         )
 
 

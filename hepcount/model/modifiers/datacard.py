@@ -13,7 +13,6 @@ from hepcount._util.checks import check_number
 from hepcount.errors import InputError
 from hepcount.histograms.binned import YieldsLike
 from hepcount.model.modifiers.base import BinMerge, Writing, Written, changed, for_each_bin
-from hepcount.model.modifiers.mc_errors import Shift  # noqa: F401
 from hepcount.model.modifiers.systematics import Shape, ShapeChanges
 
 #: Combine's least expectation of a process in a bin: in events with autoMCStats, and else as a share of its rate.

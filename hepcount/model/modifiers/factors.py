@@ -377,7 +377,7 @@ def _measured_parameter(name: str, distribution: Any, what: str) -> Parameter:
             raise InputError(f"{what} takes the Beta of one fraction; select a bin, as in beta[0]")
         (passed, failed), mean = distribution._auxiliary_counts, distribution.mean()
         powers = {"prior_power": distribution.a - passed - 1, "complement_power": distribution.b - failed - 1}
-        return Parameter(name, Kind.BINOMIAL, mean, 0.0, 1.0, auxiliary=passed, rate=passed + failed, **powers)  # type: ignore[arg-type]
+        return Parameter(name, Kind.BINOMIAL, mean, 0.0, 1.0, auxiliary=passed, rate=passed + failed, **powers)
     if isinstance(distribution, GammaMixture):
         return mixture_parameter(name, distribution)
     if not isinstance(distribution, Gamma):
@@ -402,7 +402,7 @@ def _quantiles(given: Any, what: str) -> Quantiles:
 
 def _scipy_arguments(given: Any) -> dict[str, str | float] | None:
     """Those of a frozen distribution whose family scipy.stats has by name."""
-    family = getattr(given, "dist", None)
+    family: Any = getattr(given, "dist", None)
     if family is None or type(family) is not type(getattr(sys.modules.get("scipy.stats"), str(family.name), None)):
         return None
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]

@@ -175,9 +175,9 @@ class Assembly:
         self._add_cells(template._replace(is_floored=template.is_floored and len(row) > 0), rules, filled)
         for shift in template.shifts:
             slots = self.declare_each(shift.parameters)
-            errors = ProcessDraft(template.info, shift.errors, [*template.factors, slots])
+            draft = ProcessDraft(template.info, shift.errors, [*template.factors, slots])
             own = CombineRules.none(shift.errors)._replace(is_clipped=rules.is_clipped, shift=slots)
-            self._add_cells(errors, own, (slots != NO_FACTOR) & (shift.errors != 0))
+            self._add_cells(draft, own, (slots != NO_FACTOR) & (shift.errors != 0))
 
     def _add_cells(self, template: ProcessDraft, rules: CombineRules, filled: Array) -> None:
         """To the process that was added last."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError
 from hepcount.model.binning import Binning
+from hepcount.model.channel import Channel
 from hepcount.model.modifiers import Free, Norm, Strength
 from hepcount.model.modifiers.datacard import CombineShape, Morphing
 from hepcount.model.modifiers.mc_errors import StatError
@@ -35,7 +36,7 @@ def add_channel(
     if strengths:
         assembly.reserve(f"signal[{channel.name}]")
     mc_factors, own_shifts = {}, {}
-    for stem, weighted in _mc_groups(processes, strengths).items():
+    for stem, weighted in mc_groups(specification, channel).items():
         factor, shift = _mc_parameters(assembly, binning, weighted, stem, background)
         mc_factors.update({process.name: [factor] for process in weighted})
         if weighted[0].has_own_mc_stat:
@@ -105,14 +106,15 @@ def _combine_rules(process: Process, channel: str, is_floored: bool) -> CombineR
     )
 
 
-def _mc_groups(processes: tuple[Process, ...], strengths: Mapping[str, Strength]) -> dict[str, list[Process]]:
+def mc_groups(specification: Specification, channel: Channel) -> dict[str, list[Process]]:
     """The processes that share their MC statistics, by the stem of its parameters: all backgrounds, or one strength."""
+    processes = channel._processes
     weighted = [process for process in processes if process.variances is not None and not process.has_own_mc_stat]
     owners = [process for process in processes if process.has_own_mc_stat]
     by_strength: dict[str, list[Process]] = {}
     for process in weighted:
         if process.is_signal:
-            by_strength.setdefault(strengths[process.name].name, []).append(process)
+            by_strength.setdefault(specification.strength_of((channel.name, process.name)).name, []).append(process)
     groups = {"mc_stat": [process for process in weighted if not process.is_signal]}
     for members in by_strength.values():
         groups[f"signal_mc_stat_{members[0].name}" if len(by_strength) > 1 else "signal_mc_stat"] = members

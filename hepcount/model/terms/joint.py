@@ -115,7 +115,7 @@ def add_constraints(
             parts = {assembly.positions[name]: float(slope) for name, slope in slopes.items() if slope}
         else:
             offset, parts = np.zeros(()), {int(constraint.formula._slots(assembly, binning)[0]): 1.0}
-        if not np.isfinite([offset, *parts.values()]).all():
+        if not np.isfinite([float(offset), *parts.values()]).all():
             raise InputError(f"the constrained formula {constraint.formula.name!r:.200} has no finite value")
         constant = CONSTRAINT_COUNT + per_unit * (float(offset) - constraint.mean)
         assembly.add_constraint_cell(len(added), constant, NO_FACTOR)

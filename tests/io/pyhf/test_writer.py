@@ -103,7 +103,7 @@ def test_a_small_signal_and_a_placeholder_get_ranges_that_hold_their_fits(export
 
 
 @pytest.mark.parametrize("name", ["pyhf_2bin", "histfactory_example"])
-@pytest.mark.filterwarnings("ignore:the workspace has several measurements")
+@pytest.mark.filterwarnings("ignore:the file has several measurements")
 def test_a_workspace_keeps_its_parameters(export, data_dir, name):
     model = hc.load(data_dir / "workspaces" / f"{name}.json").model
     exported = export(model)
