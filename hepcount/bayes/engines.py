@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +18,19 @@ from hepcount.bayes.inference import Inference, NothingVaries
 from hepcount.bayes.lone_parameter import LoneParameterInference
 from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION, SampledInference, check_sampler_size
 from hepcount.bayes.paper import PaperInference
-from hepcount.bayes.priors import Prior, PriorLike, edge_warnings, make_prior
+from hepcount.bayes.priors import Prior, PriorLike, make_prior
+from hepcount.bayes.reference.ordered import silencing_rows
 from hepcount.bayes.reference.prior import ReferencePrior
-from hepcount.errors import InputError
+from hepcount.errors import InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.optimize.best_fit import ObservedFits
 
 _FINEST, _COARSEST = 1e-4, 0.2
+#: A posterior may have this much probability where its prior is not known.
+_BEYOND_KNOWN = 0.01
+#: With this probability in the last tenth of a standard deviation, the end of the range lowers a 95% limit by 3%.
+_AT_THE_END = 0.003
 
 
 class BayesianModel:
@@ -116,8 +122,23 @@ class BayesianModel:
     def _checked(self, inference: Inference) -> Inference:
         inference.warnings += inference.prior._warnings
         if inference.is_sound:
-            inference.warnings += tuple(edge_warnings(inference.prior, self.pois, inference.posteriors))
+            inference.warnings += (*_prior_tail_warnings(inference), *self._range_warnings(inference))
         return inference
+
+    def _range_warnings(self, inference: Inference) -> Iterator[WarningText]:
+        for poi, posterior in zip(self.pois, inference.posteriors, strict=False):
+            if poi.is_constrained or not poi.lower <= 0 < poi.upper < math.inf:
+                continue
+            if posterior.sf(poi.upper - 0.1 * posterior.std()) <= _AT_THE_END:
+                continue
+            # A share or a width has its range by nature, and no upper limit is quoted for it.
+            is_share = poi.upper == 1 and poi.name not in self.likelihood.parameters.strengths
+            if not (is_share or len(silencing_rows(poi, self.fits.best.x[:, 0]))):
+                text = (
+                    f"the posterior of {poi.name} is still high at the end of its range, {poi.upper:g}, so the range "
+                    "sets the Bayesian limit; widen it unless that end is physical"
+                )
+                yield WarningText("limit-set-by-range", text)
 
     @cached_property
     def split(self) -> SignalSplit:
@@ -129,3 +150,14 @@ class BayesianModel:
             others = [poi for row, poi in enumerate(self.pois) if row not in rows]
             self._references[rows] = ReferencePrior(self.fits, [self.pois[row] for row in rows], others, self.structure)
         return self._references[rows]
+
+
+def _prior_tail_warnings(inference: Inference) -> Iterator[WarningText]:
+    for axis, posterior in zip(inference.prior._axes, inference.posteriors, strict=True):
+        if np.isfinite(axis.known).any() and (beyond := 1 - np.diff(posterior.cdf(axis.known))[0]) > _BEYOND_KNOWN:
+            text = (
+                f"{beyond:.0%} of the posterior of {axis.name} lies outside {axis.known[0]:.4g} to "
+                f"{axis.known[1]:.4g}, where the earlier posterior that is its prior is not known, so the result is "
+                "biased towards that range; fit both data sets together with hepcount.combine"
+            )
+            yield WarningText("prior-tail-unknown", text)

@@ -29,10 +29,6 @@ from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 
 NAMED_PRIORS = ("reference", "jeffreys", "flat")
-#: A posterior may have this much probability where its prior is not known.
-_BEYOND_KNOWN = 0.01
-#: With this probability in the last tenth of a standard deviation, the end of the range lowers a 95% limit by 3%.
-_AT_THE_END = 0.003
 #: A sampled prior's error is propagated with at most this many draws, as each takes memory for every source of error.
 _MOST_REWEIGHTED = 100_000
 #: A posterior's quantiles at which the error of its prior is taken, and the probability that each stands for.
@@ -278,33 +274,6 @@ def _further_parameters(given: PriorLike, likelihood: Likelihood, pois: list[str
         if name in free and isinstance(prior, str) and prior == "reference":
             raise InputError(f"the reference prior is for parameters of interest; add {name!r} to poi=")
     return [ParameterOfInterest(likelihood, name) for name in free if name in given]
-
-
-def edge_warnings(
-    prior: Prior, pois: Sequence[ParameterOfInterest], posteriors: Sequence[Distribution]
-) -> list[WarningText]:
-    """Warnings for posteriors that press against the end of their range, or of what is known of their prior."""
-    warnings = []
-    for axis, posterior in zip(prior._axes, posteriors, strict=True):
-        if np.isfinite(axis.known).any() and (beyond := 1 - np.diff(posterior.cdf(axis.known))[0]) > _BEYOND_KNOWN:
-            text = (
-                f"{beyond:.0%} of the posterior of {axis.name} lies outside {axis.known[0]:.4g} to "
-                f"{axis.known[1]:.4g}, where the earlier posterior that is its prior is not known, so the result is "
-                "biased towards that range; fit both data sets together with hepcount.combine"
-            )
-            warnings.append(WarningText("prior-tail-unknown", text))
-    for poi, posterior in zip(pois, posteriors, strict=False):
-        # A mass or a share has its range by nature, and no upper limit is quoted for it.
-        is_share = poi.upper == 1 and poi.name not in poi.likelihood.parameters.strengths
-        if poi.is_constrained or is_share or not poi.lower <= 0 < poi.upper < math.inf:
-            continue
-        if posterior.sf(poi.upper - 0.1 * posterior.std()) > _AT_THE_END:
-            text = (
-                f"the posterior of {poi.name} is still high at the end of its range, {poi.upper:g}, so the range sets "
-                "the Bayesian limit; widen it unless that end is physical"
-            )
-            warnings.append(WarningText("limit-set-by-range", text))
-    return warnings
 
 
 def log_normalisation(prior: Prior, shared: Collection[str] = ()) -> float:

@@ -32,7 +32,6 @@ from hepcount.distributions.multivariate import MomentReport, Multivariate
 from hepcount.distributions.univariate import check_size
 from hepcount.errors import InputError
 
-_MOST_ROWS = 30
 #: The probability that the grid of `Dirichlet.joint` leaves out on each side.
 _OUTSIDE_GRID = 1e-7
 _NEGLIGIBLE = 1e-12
@@ -379,10 +378,9 @@ class Dirichlet(Immutable, Printable, Multivariate):
         return self._build(BinValues(concentration, labels), counts, objective=self._objective)
 
     def _table(self) -> Table:
-        columns = (self._bins.names()[:_MOST_ROWS], self.concentration, self.mean(), self.std())
-        rows = [[name, f"{a:g}", format_measurement(mean, std)] for name, a, mean, std in zip(*columns, strict=False)]
-        notes = [f"and {len(self) - len(rows):,} more"] if len(self) > len(rows) else []
-        return Table("Dirichlet", ["fraction", "concentration", "mean +- std"], rows, notes)
+        columns = zip(self.concentration, self.mean(), self.std(), strict=True)
+        rows = ([f"{a:g}", format_measurement(mean, std)] for a, mean, std in columns)
+        return self._bins.table("Dirichlet", ["fraction", "concentration", "mean +- std"], rows)
 
 
 def dirichlet_with_auxiliary(concentration: ArrayLike, auxiliary_counts: ArrayLike) -> Dirichlet:

@@ -32,8 +32,6 @@ from hepcount.histograms.axis import Axis
 if TYPE_CHECKING:
     from hepcount.plot._frame.canvas import AxesLike
 
-_MOST_ROWS = 30
-
 
 class Gamma(Immutable, Printable, ClosedForm):
     """A rate or yield with density proportional to ``x**(shape - 1) * exp(-rate * x)``.
@@ -334,14 +332,9 @@ class Gamma(Immutable, Printable, ClosedForm):
         return f"Gamma(shape={self.shape:g}, rate={self.rate:g}): {format_measurement(self.mean(), self.std())}"
 
     def _table(self) -> Table:
-        columns = (self._shape.flat, self._rate.flat, self._mean.flat, self._std.flat)
-        rows = [
-            [name, f"{shape:g}", f"{rate:g}", format_measurement(mean, std)]
-            for name, shape, rate, mean, std in zip(self._bins.names()[:_MOST_ROWS], *columns, strict=False)
-        ]
-        hidden = self._mean.size - len(rows)
-        notes = [f"and {hidden:,} more"] if hidden else []
-        return Table("Gamma", ["bin", "shape", "rate", "mean +- std"], rows, notes)
+        columns = zip(self._shape.flat, self._rate.flat, self._mean.flat, self._std.flat, strict=True)
+        rows = ([f"{shape:g}", f"{rate:g}", format_measurement(mean, std)] for shape, rate, mean, std in columns)
+        return self._bins.table("Gamma", ["bin", "shape", "rate", "mean +- std"], rows)
 
 
 def gamma_with_auxiliary(shape: Any, rate: Any, auxiliary_counts: Any) -> Gamma:

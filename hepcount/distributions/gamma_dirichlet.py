@@ -24,7 +24,6 @@ from hepcount.distributions.inputs import (
 from hepcount.distributions.multivariate import Multivariate, compare_moments
 from hepcount.errors import InputError
 
-_MOST_ROWS = 30
 _USE_COVARIANCE = "use Fitter(covariance=...), which takes any covariance"
 
 
@@ -176,17 +175,13 @@ class GammaDirichlet(Immutable, Printable, Multivariate):
         return np.asarray(total[..., None] * fractions)
 
     def _table(self) -> Table:
-        columns = (self._bins.names()[:_MOST_ROWS], self._bins.values, self.mean(), self.std())
-        rows = [
-            [name, f"{share:.4g}", format_measurement(mean, std)]
-            for name, share, mean, std in zip(*columns, strict=False)
-        ]
-        notes = [f"and {len(self) - len(rows):,} more"] if len(self) > len(rows) else []
+        columns = zip(self._bins.values, self.mean(), self.std(), strict=True)
+        rows = ([f"{share:.4g}", format_measurement(mean, std)] for share, mean, std in columns)
         how = "fixed fractions"
         if self._dirichlet is not None:
             how = f"a Dirichlet of summed concentration {self._dirichlet.concentration.sum():g}"
         title = f"A total of {format_measurement(self._total.mean(), self._total.std())}, shared out by {how}"
-        return Table(title, ["bin", "fraction", "yield"], rows, notes)
+        return self._bins.table(title, ["bin", "fraction", "yield"], rows)
 
 
 def _mean_square(total: Gamma) -> float:

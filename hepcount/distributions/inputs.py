@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -11,12 +11,14 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount._util.checks import as_floats, check_integer, check_name, suggest
+from hepcount._util.tables import Cell, Table
 from hepcount.errors import InputError, warn
 from hepcount.histograms.axis import Axis
 from hepcount.histograms.binned import Binned, check_bin_count, is_histogram, read_binned
 
 #: Files may keep variances in single precision.
 _SINGLE_PRECISION = 1e-5
+_MOST_ROWS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,12 @@ class BinValues:
         if isinstance(key, bool) or not isinstance(key, Integral) or not -size <= key < size:
             raise InputError(f"expected a label or an index from 0 to {size - 1}, not {key!r}")
         return int(key) % size
+
+    def table(self, title: str, header: list[str], rows: Iterable[Sequence[Cell]]) -> Table:
+        """With a row for each of the first bins, which starts with its name."""
+        shown = [[name, *row] for name, row in zip(self.names()[:_MOST_ROWS], rows, strict=False)]
+        hidden = self.values.size - len(shown)
+        return Table(title, header, shown, [f"and {hidden:,} more"] if hidden else [])
 
     def names(self) -> tuple[str, ...]:
         """The labels, or else the indices."""

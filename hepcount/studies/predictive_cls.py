@@ -24,7 +24,7 @@ from hepcount.bayes.exact.conjugate import Conjugate, read_conjugate
 from hepcount.bayes.inference import GROUPS
 from hepcount.bayes.predictive import draw_from_priors
 from hepcount.distributions.empirical import chain_error
-from hepcount.errors import FitError, InputError
+from hepcount.errors import FitError, InputError, WarningText
 from hepcount.frequentist.asymptotics import BAND
 from hepcount.frequentist.cls import cls_limit, cls_test, scan_of_tails
 from hepcount.frequentist.cls_records import PRIOR_TOYS, CLs, CLsLimit
@@ -52,9 +52,15 @@ class _PriorToys(Likelihood):
         return Data(poisson_draws(rng, self.expected(points)), np.repeat(self.data.auxiliary, size, axis=1))
 
 
+class _PriorHypotheses(Hypotheses):
+    def tie_warnings(self, mu: float, consequence: str) -> tuple[WarningText, ...]:
+        """None: the auxiliary measurements are not repeated, so equal counts stay tied."""
+        return ()
+
+
 def predictive_cls(hypotheses: Hypotheses, mu: float, stage: str, options: ToyOptions) -> CLs:
-    mu = check_number(mu, "mu")
-    if mu <= 0 or (sums := _CountSums.of(hypotheses, stage, options)) is None:
+    mu = check_number(mu, "mu", positive=True)
+    if (sums := _CountSums.of(hypotheses, stage, options)) is None:
         return cls_test(_with_prior_toys(hypotheses), mu, "toys", stage, options)
     hypotheses.check_within_limits(mu)
     (log_sb,), (log_b,), _ = sums.tails(np.array([mu]))
@@ -100,7 +106,7 @@ def _with_prior_toys(hypotheses: Hypotheses) -> Hypotheses:
     if hypotheses.poi.is_constrained:
         raise InputError(f"method='predictive' would draw {name!r} from its own prior; it tests free parameters alone")
     likelihood = _PriorToys(cut.terms, cut.yields)
-    return Hypotheses(ObservedFits(likelihood), ParameterOfInterest(likelihood, name))
+    return _PriorHypotheses(ObservedFits(likelihood), ParameterOfInterest(likelihood, name))
 
 
 class _CountSums:

@@ -106,3 +106,11 @@ def test_a_uniform_efficiency():
     posterior = hc.Fitter(hc.Channel("a", 9, signal=signal, background=3.5)).fit("flat").posterior
     assert posterior.mean() == pytest.approx(11.763, abs=3 * posterior.mean_error())
     assert posterior.upper_limit() == pytest.approx(23.404, abs=3 * posterior.upper_limit_error())
+
+
+def test_a_share_has_its_range_by_nature():
+    mu, share = hc.Free("mu"), hc.Free("share", start=0.5, limits=(0, 1))
+    channels = [hc.Channel(name, 100, signal={name: 1}, background=100) for name in "ab"]
+    strengths = {"a": hc.Formula("mu * share", mu, share), "b": hc.Formula("mu * (1 - share)", mu, share)}
+    result = hc.Fitter(channels, strengths=strengths, poi=["mu", "share"]).fit("flat", precision=0.05)
+    assert "limit-set-by-range" not in [warning.code for warning in result.warnings]

@@ -196,8 +196,10 @@ class ModelComparison(Subject, Record):
         if any(name.startswith("p (") for name in columns):
             notes.append("A small p-value speaks for the model in the next row. Chi-squared and F need nested models.")
         if (one := self.posterior) is not None:
-            interval, limit = format_ends(one._interval(ONE_SIGMA)), one.upper_limit()
-            notes.append(f"{self._shown_name}, averaged: mean {one.mean():.4g} in {interval}; 95% limit {limit:.4g}.")
+            interval, limit = format_ends(one._interval(ONE_SIGMA)), f"; 95% limit {one.upper_limit():.4g}"
+            # A limit means nothing for a parameter that cannot vanish, such as a mass.
+            limit = limit if one.support()[0] <= 0 else ""
+            notes.append(f"{self._shown_name}, averaged: mean {one.mean():.4g} in {interval}{limit}.")
         if self.profile is not None:
             interval = format_ends(self.profile._interval(1.0, ONE_SIGMA)[0])
             notes.append(f"{self._shown_name}, envelope: best fit {self.profile.best:.4g} in {interval}.")
