@@ -19,7 +19,7 @@ _ROUNDING = 1e-12
 
 
 def compile_likelihood(model: Model) -> Likelihood:
-    """It gives the model's warnings, and those about its bins."""
+    """The likelihood of a model. The model's warnings are emitted here, with those about its bins."""
     likelihood = Likelihood(model._terms)
     parameters = likelihood.parameters
     for text in beyond_templates(likelihood, dict(zip(parameters.names, parameters.nominal, strict=True))):
@@ -34,15 +34,19 @@ def _check_expectations(likelihood: Likelihood) -> Iterator[WarningText]:
     # A factor that starts at zero does not make its process absent.
     is_free = (parameters.kind == Kind.FREE) & ~parameters.fixed
     x[is_free & (x[:, 0] == 0) & ~np.isin(np.arange(len(x)), yields.formula_parameters)] = 1.0
-    sizes = yields.expand(x).cells[:, 0]
+    sizes = likelihood.structure.cell_yields(x)[:, 0]
     signal, background = (yields.to_bins @ (sizes * part) for part in (cells.is_signal, ~cells.is_signal))
     noise = _ROUNDING * (yields.to_bins @ (np.abs(sizes) * ~cells.is_signal))
-    # Where a term can change its sign or is computed, the start says little.
+    # In a bin with a factor that can change its sign or is computed, the yields at the start prove nothing.
     is_shift = np.array([one.group == COVARIANCE for one in parameters.members], dtype=bool)
     is_open = np.append((parameters.lower < 0) | is_shift, np.ones(len(cells.formulas) + 1, dtype=bool))
     is_open[: len(parameters)] &= ~parameters.fixed & (parameters.kind != Kind.NORMAL)
     is_open[-1] = False
-    is_plain = ~np.isin(np.arange(yields.bins), cells.bin[is_open[cells.factors].any(axis=0)])
+    is_open_cell = is_open[cells.factors].any(axis=0)
+    is_plain, has_plain_background = (
+        ~np.isin(np.arange(yields.bins), cells.bin[open_cells])
+        for open_cells in (is_open_cell, is_open_cell & ~cells.is_signal)
+    )
     empty = (background <= noise) & is_plain
 
     def first(bad: Array) -> tuple[int, str]:
@@ -73,7 +77,8 @@ def _check_expectations(likelihood: Likelihood) -> Iterator[WarningText]:
             "What needs the background alone, such as CLs or a significance, is refused; rebin until they are positive",
         )
     with_background = [process.channel for process in layout.processes if not process.is_signal]
-    if (bad := empty & (background >= -noise) & (counts > 0) & np.isin(layout.channel_of_bin, with_background)).any():
+    has_no_background = (np.abs(background) <= noise) & has_plain_background
+    if (bad := has_no_background & (counts > 0) & np.isin(layout.channel_of_bin, with_background)).any():
         index, where = first(bad)
         others = f" (and in {bad.sum() - 1} more)" if bad.sum() > 1 else ""
         varied = cells.shapes.target[~cells.is_signal[cells.shapes.target]]

@@ -18,7 +18,7 @@ _LARGEST_POISSON = 1e15
 JUST_ABOVE_MINUS_ONE = -1 + 2.0**-53
 #: Yields that cancel leave this much rounding behind, which is no violation of the rule on negative yields.
 ROUNDING_IN_EVENTS = 1e-12
-#: The adjusted curvature of a Poisson term keeps at least this share of its true one.
+#: `Constraints.curvature` lowers a Poisson term's curvature to no less than this share of the true one.
 LEAST_PUSH = 0.2
 
 
@@ -60,7 +60,7 @@ class MixtureTerm:
         self.components = np.hstack([self._shapes, self._rates, self._heights])
 
     def __call__(self, x: Array, shift: Array) -> tuple[Array, Array, Array]:
-        """The term, its slope, and the shape of the components that matter at x."""
+        """The term, its slope, and the components' shapes averaged by their share of the density at x."""
         b = np.maximum(x, TINY)
         expected = self._rates * b * np.exp(-shift)
         logs = self._heights - (expected - self._shapes + self._shapes * np.log(self._shapes / expected))

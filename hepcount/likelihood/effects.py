@@ -40,7 +40,8 @@ class Norms:
         self._kinds: list[Callable[[Array], tuple[Array, Array]]] = [
             kind(*factors) for kind, factors in kinds if (factors != 1).any()
         ]
-        #: ln(up * down) / 2 by parameter and group. Combine joins its sides in half the distance, which counts twice.
+        #: ln(up * down) / 2 by parameter and group. It is doubled for Combine, whose two sides join within half a
+        #: sigma, so that their curvature at zero is twice as large.
         self.even_parts: Array = np.tensordot([0.5, 1.0], np.log(distinct).sum(axis=1), 1)
         self.group_of_cell, self.groups = group.ravel()[cells.process], distinct.shape[3]
         count = len(cells.bin)

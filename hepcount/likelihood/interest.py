@@ -35,7 +35,7 @@ class ParameterOfInterest:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the totals, before they are floored, are ``value * signal + background``."""
-        return self.likelihood.yields.is_linear_in(self.index)
+        return self.likelihood.structure.is_linear_in(self.index)
 
     def signal_and_background(self, x: Array) -> tuple[Array, Array]:
         """Slope and offset (B, N) of the totals at points x; of the secant over one `scale` if they are not linear."""
@@ -68,7 +68,7 @@ class ParameterOfInterest:
 
     @cached_property
     def _scaled_cells(self) -> Array:
-        return np.asarray((self.likelihood.yields.cells.factors == self.index).any(axis=0))
+        return self.likelihood.structure.cells_scaled_by(self.index)
 
 
 def parameters_of_interest(likelihood: Likelihood) -> tuple[ParameterOfInterest, ...]:

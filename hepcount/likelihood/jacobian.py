@@ -66,7 +66,11 @@ class Jacobian:
             uses = (
                 np.unique((slots.factor * bins + slots.bin)[slots.factor >= model.parameters]) - model.parameters * bins
             )
-            argument, use = np.nonzero(formulas.formula_of_argument[:, None] == uses // bins)
+            first, end = (
+                np.searchsorted(formulas.formula_of_argument, uses // bins, side) for side in ("left", "right")
+            )
+            use = np.repeat(np.arange(len(uses)), end - first)
+            argument = first[use] + np.arange(len(use)) - np.searchsorted(use, use)
             self._chain_argument, self._chain_source = argument, len(global_rows) * bins + uses[use]
             entry = row[formulas.argument_rows[argument]] * bins + uses[use] % bins
             self._chain = linear_map(entry, np.arange(len(entry)), 1.0, (len(global_rows) * bins, len(entry)))

@@ -1,4 +1,4 @@
-"""The compiled likelihood, which the Bayesian and the frequentist methods both read."""
+"""The likelihood, which the Bayesian and the frequentist methods both read."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _FLOORS_ALONE = 1e-6
 _NO_WEIGHTS = np.zeros((0, 0))
 #: NumPy's overhead in one evaluation, as the count of numbers that it could have computed meanwhile.
 _WORK_OF_A_CALL = 50_000
+#: The evaluations of a typical fit, and how much dearer each step is where processes have floors to keep to.
+_CALLS_OF_A_FIT, _COST_OF_FLOORS = 60, 10
 
 
 class Data(NamedTuple):
@@ -81,8 +83,8 @@ class Likelihood:
             yields = YieldModel(fitted, len(terms.counts), self.parameters.names)
         self.yields, self.constraints = yields, Constraints(self.parameters)
         self.data = Data(terms.counts[:, None], self.parameters.auxiliary[:, None])
-        self._is_time_for_kernels: Callable[[float], bool] | None = None
-        self._work = 0.0
+        self._is_time_for_kernels: Callable[[int], bool] | None = None
+        self._work = 0
 
     @property
     def counts(self) -> Array:
@@ -135,7 +137,9 @@ class Likelihood:
         terms = replace(
             self.terms, counts=counts, parameters=tuple(members), simplices=tuple(simplices), blocks=tuple(blocks)
         )
-        return Likelihood(terms, self.yields)
+        other = Likelihood(terms, self.yields)
+        other._is_time_for_kernels, other._work = self._is_time_for_kernels, self._work
+        return other
 
     def objective(self, x: Array, data: Data | None = None) -> Point:
         """The half deviance (-ln L less that of a perfect fit) and its gradient, at points (P, N).
@@ -143,10 +147,10 @@ class Likelihood:
         Limits are the caller's job, and so is `violation`: beyond one the value goes on smoothly.
         """
         counts, auxiliary = self.data if data is None else data
-        self._work += _WORK_OF_A_CALL + x.shape[1] * self.yields.floats_per_point
+        self._work += self._work_of(x.shape[1])
         at, violation = self.yields.expand(x), None
         total, is_floored = at.total, None
-        # Not by the batch's minimum, which one point with a NaN would hide.
+        # total.min() would be quicker, but one point with a NaN would hide the negative totals of the others.
         if (total < 0).any():
             is_floored = (total < 0) & self.structure.is_floored[:, None]
             total = np.where(is_floored, 0.0, total)
@@ -180,11 +184,16 @@ class Likelihood:
             return _run_kernel(tables, x, self.data, weights, with_gradient=True)[1]
         return self.yields.vector_jacobian_product(self.yields.expand(x), weights)
 
-    def deferring_kernels(self, is_time: Callable[[float], bool]) -> Likelihood:
+    def deferring_kernels(self, is_time: Callable[[int], bool]) -> Likelihood:
         """A copy that uses NumPy until `is_time` says so of the work done, which is a count of numbers computed."""
         deferring = copy.copy(self)
-        deferring._is_time_for_kernels, deferring._work = is_time, 0.0
+        # A fit cannot change over half-way, so the first one counts from the start.
+        deferring._is_time_for_kernels, deferring._work = is_time, _CALLS_OF_A_FIT * self._work_of(1)
         return deferring
+
+    def _work_of(self, points: int) -> int:
+        work = _WORK_OF_A_CALL + points * self.yields.floats_per_point
+        return work if self.yields.process_floors is None else _COST_OF_FLOORS * work
 
     @property
     def kernel_tables(self) -> Tables | None:
@@ -245,7 +254,7 @@ class Likelihood:
     @cached_property
     def scales(self) -> Array:
         """A rough width of every parameter: where searches start, so that no range is ever asked for."""
-        return rough_widths(self.parameters, self.yields, self.jacobian, self.counts)
+        return rough_widths(self.parameters, self.yields, self.jacobian, self.counts, self.structure.nonlinear_rows)
 
 
 def _run_kernel(
@@ -255,6 +264,6 @@ def _run_kernel(
     from hepcount.likelihood.kernels.objective import evaluate_batch
 
     size = max(x.shape[1], data.size) if x.shape[1] else 0
-    totals, gradient = np.empty((len(data.counts), size)), np.empty((len(x) * with_gradient, size))
+    totals, gradient = np.empty((len(data.counts), size)), np.empty((len(x) if with_gradient else 0, size))
     x, counts, auxiliary, weights = map(kernel_array, (x, *data, weights))
     return evaluate_batch(tables, x, counts, auxiliary, weights, totals, gradient)[0], gradient, totals

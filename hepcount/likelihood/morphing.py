@@ -66,7 +66,7 @@ class Shapes:
         return self.by_row(odd + even * even_slopes[:, None])
 
     def even_parts(self, weights: Array) -> Array:
-        """How much the same sum changes at +1 and -1 sigma alike."""
+        """For each parameter, the mean of that weighted sum's changes at +1 and at -1 sigma."""
         return self.by_row((self.parts @ weights)[self.coordinates :])
 
     def by_row(self, by_coordinate: Array) -> Array:
@@ -99,12 +99,12 @@ def _least_yields(cells: Cells) -> Array:
 
 
 class Templates:
-    """What becomes of the cells' changes."""
+    """Adds the Shapes' changes to the cells, floors them, and scales a datacard's process back to its total."""
 
     def __init__(self, cells: Cells) -> None:
         rules = cells.rules
         self._start = rules.unfloored[:, None]
-        # A process that is negative to begin with is a subtraction, and is left alone.
+        # A cell whose nominal yield is negative is a subtraction, and gets no floor.
         is_floored = cells.is_floored & (cells.nominal >= 0)
         self.floors = np.where(is_floored, _least_yields(cells), -np.inf)[:, None] if is_floored.any() else None
         self.logarithmic = np.flatnonzero(rules.is_logarithmic)

@@ -1,4 +1,4 @@
-"""Rough widths of the parameters, in which their units and any placeholder yields drop out."""
+"""A rough standard deviation of each parameter, from which searches take their steps whatever its unit is."""
 
 from __future__ import annotations
 
@@ -14,14 +14,16 @@ from hepcount.model.parameters import Kind
 _STEPS = np.geomspace(1e-45, 1e45, 541)
 
 
-def rough_widths(parameters: Parameters, yields: YieldModel, jacobian: Jacobian, counts: Array) -> Array:
+def rough_widths(
+    parameters: Parameters, yields: YieldModel, jacobian: Jacobian, counts: Array, nonlinear_rows: Array
+) -> Array:
     """The prior's width, or for a free parameter the step that moves the counts by about one standard deviation."""
     std, nominal = parameters.prior_std, parameters.nominal
     widths = np.where(np.isfinite(std) & (std > 0), std, np.where(nominal == 0, 1.0, np.abs(nominal)))
     free = parameters.of_kind(Kind.FREE)
     if not len(free):
         return widths
-    is_linear = np.array([row not in yields.formula_parameters or yields.is_linear_in(row) for row in free])
+    is_linear = ~np.isin(free, nonlinear_rows)
     strengths = np.intersect1d(parameters.free_strengths, free[is_linear])
     x = parameters.prior_mean[:, None].copy()
     x[strengths, 0] = np.clip(0.0, parameters.lower[strengths], parameters.upper[strengths])
@@ -35,7 +37,7 @@ def rough_widths(parameters: Parameters, yields: YieldModel, jacobian: Jacobian,
         widths, strengths, slopes.of_global[np.searchsorted(jacobian.global_rows, strengths), :, 0], variance
     )
     if len(others := np.setdiff1d(free, strengths)):
-        # A factor on a signal shows only where there is some.
+        # A factor on a signal has no slope at a strength of zero, so the strengths move off it by their widths.
         x[strengths, 0] += widths[strengths] * np.where(x[strengths, 0] < parameters.upper[strengths], 1, -1)
         rows = np.setdiff1d(others, free[~is_linear])
         of_global = jacobian(yields.expand(x)).of_global
@@ -46,7 +48,8 @@ def rough_widths(parameters: Parameters, yields: YieldModel, jacobian: Jacobian,
 
 
 def _set_from_slopes(widths: Array, rows: Array, slopes: Array, variance: Array) -> None:
-    """The inverse root of the information, in which one event of the slope's own shape stands in for an empty bin."""
+    """Set each width to 1 / sqrt(Fisher information). One event, spread like the slope, is added to the bins'
+    variances, so that an empty bin does not give infinite information."""
     strongest = np.abs(slopes).max(axis=1, initial=0.0)
     moves = strongest > 0
     shape = slopes[moves] / strongest[moves, None]

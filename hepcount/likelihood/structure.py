@@ -52,11 +52,27 @@ class Structure:
     @cached_property
     def is_linear(self) -> bool:
         """Whether every cell is a constant times at most one parameter, which makes the fit convex."""
-        return self._yields.is_linear
+        return not (len(self.indirect_rows) or self._cells.formulas) and bool(
+            ((self._cells.factors != NO_FACTOR).sum(axis=0) <= 1).all()
+        )
 
     def is_linear_in(self, row: int) -> bool:
         """Whether the totals are ``x[row] * slope + offset`` at any values of the other parameters."""
-        return self._yields.is_linear_in(row)
+        yields, cells = self._yields, self._cells
+        if row in yields.norm_parameters or row in yields.shape_parameters:
+            return False
+        # The degree in x[row] of each parameter, each formula and the empty slot; 2 stands for anything nonlinear.
+        name, degree = yields.names[row], np.zeros(yields.parameters + len(cells.formulas) + 1, dtype=int)
+        degree[row] = 1
+        for position, formula in enumerate(cells.formulas, yields.parameters):
+            if name in formula.names:
+                degree[position] = 1 if formula.is_linear_in(name) else 2
+        degrees = degree[cells.factors].sum(axis=0)
+        if yields.shifts is not None:
+            # A shared shift takes the root of a sum of squares, in which only its own parameter stays linear.
+            shared = yields.shifts.cells
+            degrees[shared] *= np.where(cells.rules.shift[shared] == row, 1, 2)
+        return bool(degrees.max(initial=0) <= 1)
 
     @property
     def is_used(self) -> Array:

@@ -66,7 +66,7 @@ def all_outcomes(likelihood: Likelihood, truth: Array, most: int, largest: int) 
     ):
         return None
     expected = likelihood.asimov(truth[:, None])
-    # With nothing to measure, a bin without signal changes no result.
+    # If no nuisance parameter varies, the count of a bin without signal changes no result, and is not enumerated.
     cells = likelihood.yields.cells
     bins = np.unique(cells.bin if len(varies) else cells.bin[(cells.factors != NO_FACTOR).any(axis=0)])
     if len(bins) + len(varies) > 12:

@@ -100,26 +100,6 @@ class YieldModel:
         self.floored_bins = self.clipped_bins | np.isin(np.arange(bins), cells.bin[cells.shapes.target])
 
     @cached_property
-    def is_linear(self) -> bool:
-        """Whether every cell is a constant times at most one parameter, which makes the fit convex."""
-        varies = self.norms or self.shapes or self.formulas
-        return not varies and bool(((self.cells.factors != NO_FACTOR).sum(axis=0) <= 1).all())
-
-    def is_linear_in(self, index: int) -> bool:
-        """Whether the totals are ``x[index] * slope + offset`` at any values of the other parameters."""
-        if index in self.norm_parameters or index in self.shape_parameters:
-            return False
-        name, degree = self.names[index], np.zeros(self.parameters + len(self.cells.formulas) + 1, dtype=int)
-        degree[index] = 1
-        degree[self.parameters : -1] = [(name in f.names) * (2 - f.is_linear_in(name)) for f in self.cells.formulas]
-        degrees = degree[self.cells.factors].sum(axis=0)
-        if self.shifts is not None:
-            # Any factor but its own parameter stands under the root of a shared shift.
-            shared = self.shifts.cells
-            degrees[shared] *= np.where(self.cells.rules.shift[shared] == index, 1, 2)
-        return bool(degrees.max(initial=0) <= 1)
-
-    @cached_property
     def floats_per_point(self) -> int:
         """About how many numbers one point's expansion holds, to size batches by."""
         norms = 0 if self.norms is None else len(self.norms.rows) * (self.norms.groups + 5)
@@ -179,7 +159,7 @@ class YieldModel:
         return Expansion(self.to_bins @ cells, cells, flat, norm_slopes, formula_slopes, morphing)
 
     def expand_in_batches(self, x: Array) -> Iterator[Expansion]:
-        """The same for any number of points, in bounded memory."""
+        """`expand` for any number of points, in bounded memory."""
         return (self.expand(x[:, part]) for part in batches(x.shape[1], self.floats_per_point))
 
     def total(self, x: Array) -> Array:
@@ -229,7 +209,7 @@ class YieldModel:
         return gradient
 
     def even_parts(self, at: Expansion, weights: Array) -> Array:
-        """How much the same sum changes at +1 and -1 sigma alike, (P, N): each systematic's even part."""
+        """For each systematic, the mean change (P, N) at +1 and -1 sigma of the yields' sum with these `weights`."""
         parts, on_cells = np.zeros((self.parameters, weights.shape[1])), weights[self.cells.bin]
         if self.norms is not None:
             parts[self.norms.rows] += self.norms.even_parts @ (self.norms.to_groups @ (on_cells * at.cells))

@@ -389,17 +389,9 @@ class BinValue(Expression):
         return self.integral.integrand.names
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
-        shape, flat = self._flattened(values)
-        if not shape:
-            return np.asarray(
-                _at_one_point(self.integral, tuple(float(flat[each][0]) for each in self.names))[self.index]
-            )
-        return np.asarray(self.integral.evaluate(flat)[self.index].reshape(shape))
-
-    def with_slopes(self, values: Mapping[str, ArrayLike]) -> tuple[Array, dict[str, Array]]:
-        shape, flat = self._flattened(values)
-        value, slopes = (part[self.index] for part in self.integral.with_slopes(flat))
-        return value.reshape(shape), dict(zip(self.names, slopes.reshape(-1, *shape), strict=True))
+        """At one point. Batches and slopes are for the `Integral` as a whole."""
+        point = tuple(np.asarray(values[each], dtype=float).item() for each in self.names)
+        return np.asarray(_at_one_point(self.integral, point)[self.index])
 
     def substituted(self, mapping: Mapping[str, Expression]) -> Expression:
         return self.integral.substituted(mapping).by_bin[self.index]
@@ -412,10 +404,6 @@ class BinValue(Expression):
 
     def __str__(self) -> str:
         return f"{self.integral.label}[{self.index}]"
-
-    def _flattened(self, values: Mapping[str, ArrayLike]) -> tuple[tuple[int, ...], dict[str, Array]]:
-        shape = np.broadcast_shapes(*(np.shape(values[each]) for each in self.names))
-        return shape, {each: np.broadcast_to(values[each], shape).ravel() for each in self.names}
 
 
 @lru_cache(maxsize=1)

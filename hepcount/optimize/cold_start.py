@@ -24,7 +24,7 @@ def for_fits_alone(likelihood: Likelihood) -> Likelihood:
     return likelihood.deferring_kernels(_is_time_for_kernels)
 
 
-def _is_time_for_kernels(work: float) -> bool:
+def _is_time_for_kernels(work: int) -> bool:
     return work > WORK_BEFORE_COMPILING or _is_fit_loaded() or (work > WORK_BEFORE_LOADING and _are_fits_cached())
 
 

@@ -296,3 +296,8 @@ def test_a_fit_that_outgrows_its_quadrature_or_its_templates_is_reported():
     morph = Morph(hc.Formula("mass", MASS), gaussians(110, 125))
     (warning,) = validity_warnings(hc.Fitter(channel(morph, [10] * 30))._likelihood, np.array([[1.0], [126.0]]))
     assert warning.code == "beyond-templates"
+
+
+def test_events_over_an_empty_background_are_reported_under_a_curve_too():
+    with pytest.warns(hc.HepcountWarning, match="bin 29 .* the background is empty"):
+        hc.Fitter(channel(background=[100] * 29 + [0]))

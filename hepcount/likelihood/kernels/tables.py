@@ -23,8 +23,6 @@ LEAST_VARIATIONS = 200
 _LNN_SMOOTHING = 0.5
 #: Entries are ordered by blocks of this many targets, which then stay in the processor's first cache.
 _BLOCK = 8
-#: So many operations on the tapes of formulas take NumPy as long as one entry of a Norm or a Shape.
-_STEPS_PER_VARIATION = 100
 #: What a step of a tape can do, in the order of the interpreter's codes.
 OPERATIONS = (
     *("name", "number", "table", "+", "-", "*", "/", "**", "negate"),
@@ -147,10 +145,8 @@ class Tables(NamedTuple):
 
 
 def is_worth_compiling(yields: YieldModel) -> bool:
-    """By the model alone, so that a seed repeats."""
-    steps = 0 if yields.formulas is None else yields.formulas.steps
-    variations = len(yields.cells.norms.target) + len(yields.cells.shapes.target)
-    return variations + steps / _STEPS_PER_VARIATION >= LEAST_VARIATIONS
+    """By the model alone, so that a seed repeats. Curves do not count: NumPy is about as quick for a batch of them."""
+    return len(yields.cells.norms.target) + len(yields.cells.shapes.target) >= LEAST_VARIATIONS
 
 
 def tables_of(parameters: Parameters, constraints: Constraints, yields: YieldModel, can_be_negative: Array) -> Tables:
