@@ -36,7 +36,7 @@ from hepcount.model.combination import combine
 from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, with_sources
 from hepcount.model.modifiers import factor_of
-from hepcount.model.parameters import DEFAULT_STRENGTH
+from hepcount.model.parameters import DEFAULT_STRENGTH, Kind
 from hepcount.model.patterns import select
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -261,10 +261,11 @@ def _finished(model: Model, hidden: Hidden) -> Model:
 
 
 def _combined(parts: Mapping[str, FileModel]) -> Model:
-    """The files' strengths are all "mu", except one that another file has as a parameter: it is that parameter."""
-    known = {one.name: one for part in parts.values() for one in part.model._terms.declared}
+    """The files' strengths are all "mu", except one that another file has as a free factor: it is that factor."""
+    known = {one.name: one for part in parts.values() for one in part.model._terms.declared if one.kind == Kind.FREE}
     models, merged = {}, []
-    for prefix, (model, _, name) in parts.items():
+    for prefix, part in parts.items():
+        model, name = part.model, part.strength_name
         if shared := known.get(parameter_name(name, ())):
             model = model.replace(strengths=factor_of(shared))
         elif name:

@@ -99,7 +99,7 @@ class MeasurementParameters:
         if min(up, down) <= 0:
             element.fail("High and Low are factors, such as 1.1 and 0.9, and must be positive")
         if (kind := self._term(name)) == "NoConstraint":
-            self._remark("constraint-term", name, f"NoConstraint leaves out each OverallSys {name!r}, as in ROOT")
+            self._remark(name, f"NoConstraint leaves out each OverallSys {name!r}, as in ROOT")
             return []
         if kind not in ("Gamma", "LogNormal"):
             parameter = self.pull(name)
@@ -118,7 +118,7 @@ class MeasurementParameters:
                 f"the Gamma term of {name!r} is Poisson({count:.4g} | {count:.4g} {own}). ROOT caps that count at 10, "
                 "and normalises the term over counts up to 10, which all but frees the parameter, so its results differ"
             )
-            self._remark("constraint-term", name, text)
+            self._remark(name, text)
         alpha = formula.parse(coordinate).substituted({"x": formula.name(parameter.name)})
         return [self._modifier(_code_four(up, down).substituted({"x": alpha}))]
 
@@ -176,7 +176,9 @@ class MeasurementParameters:
         if element.name not in self._expressions:
             self._add_free(element.name, element, *map(element.number, ("Val", "Low", "High")))
         if element.flag("Const") and element.name not in (*self.poi, *self._constant):
-            text = f"Const on the NormFactor {element.name!r} is ignored, as in ROOT; a ParamSetting holds it constant"
+            text = (
+                f"Const on the NormFactor {element.name!r} is ignored, as in the ROOTs that read it; use a ParamSetting"
+            )
             if all(text not in earlier for earlier in self.warnings):
                 self.warnings.append(WarningText("ignored-attribute", f"{element.where}: {text}"))
 
@@ -202,13 +204,19 @@ class MeasurementParameters:
         return factor_from(expression, {one.name: one for one in self.by_root_name.values()})
 
     def _term(self, name: str) -> str:
+        """The type of a systematic's constraint term."""
         if name not in self._terms:
             return "Gaussian"
-        kind = self._terms[name].choice("Type", ("Gaussian", "Gamma", "LogNormal", "Uniform", "NoConstraint", "NoSyst"))
-        return "NoConstraint" if kind == "NoSyst" else kind
+        term = self._terms[name]
+        kind = term.choice("Type", ("Gaussian", "Gamma", "LogNormal", "Uniform", "NoConstraint", "NoSyst"))
+        if kind == "NoSyst" or (kind == "NoConstraint" and term.number("RelativeUncertainty")):
+            text = f'{name!r} keeps its normal term, as ROOT reads only Type="NoConstraint" with no RelativeUncertainty'
+            self._remark(name, text)
+            return "Gaussian"
+        return kind
 
-    def _remark(self, code: str, name: str, text: str) -> None:
-        if (warning := WarningText(code, f"{self._terms[name].where}: {text}")) not in self.warnings:
+    def _remark(self, name: str, text: str) -> None:
+        if (warning := WarningText("constraint-term", f"{self._terms[name].where}: {text}")) not in self.warnings:
             self.warnings.append(warning)
 
 

@@ -202,3 +202,10 @@ def test_rebinning_equals_the_model_of_merged_histograms(load):
     by_hand = load(TOP, channel, merged | {"errors": [np.hypot(5, 1.2) / 54]})
     rebinned = hc.Fitter(load(TOP, channel).model.rebin("SR", edges=[0, 2]))
     assert rebinned.cls(3.0).observed == pytest.approx(by_hand.cls(3.0).observed, rel=1e-5)
+
+
+@pytest.mark.parametrize(("term", "is_kept"), [('"NoConstraint"', False), ('"NoSyst" RelativeUncertainty="1"', True)])
+def test_no_constraint_as_roots_parser_reads_it(load, term, is_kept):
+    with pytest.warns(hc.HepcountWarning, match="line 8: .*'theory'"):
+        fitter = load(with_setting(f"<ConstraintTerm Type={term}>theory</ConstraintTerm>"))
+    assert ("theory" in fitter.parameters) == is_kept

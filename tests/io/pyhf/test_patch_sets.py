@@ -128,3 +128,12 @@ def test_a_shapefactor_is_shared_by_the_numbers_of_the_bins():
     model = pyhf.Workspace(document).model()
     best = pyhf.infer.mle.fit([10, 20, 30, 16, 25], model, par_bounds=[(0, 100)] * 4)[model.config.poi_index]
     assert hc.load(document).profile().best == pytest.approx(best, abs=0.01)
+
+
+def test_a_systematic_that_is_called_like_a_poi_stays_apart(tmp_path):
+    (tmp_path / "card.txt").write_text(
+        "bin a\nobservation 5\nbin a a\nprocess s b\nprocess 0 1\nrate 1 4\nmu lnN - 1.1"
+    )
+    fitter = hc.load([workspace("mu", SR=([12], sample("s", [2], "mu"), sample("b", [10]))), tmp_path / "card.txt"])
+    assert [channel.name for channel in fitter.channels if channel.signal.any()] == ["workspace_SR", "card_a"]
+    assert fitter.model.drop(channels="card_a").parameters.keys() == {"mu"}

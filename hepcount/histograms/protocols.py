@@ -1,3 +1,0 @@
-from hepcount.histograms.binned import HistogramLike
-
-__all__ = ["HistogramLike"]
