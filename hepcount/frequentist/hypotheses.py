@@ -91,7 +91,11 @@ class Hypotheses:
 
     @cached_property
     def axis(self) -> SignalAxis:
-        return SignalAxis(-1, _AS_INFINITE * self._half_life) if self._half_life else SignalAxis(self._side)
+        return (
+            SignalAxis(-1, min(_AS_INFINITE * self._half_life, self.poi.upper))
+            if self._half_life
+            else SignalAxis(self._side)
+        )
 
     @property
     def null(self) -> float:
@@ -146,11 +150,12 @@ class Hypotheses:
     def _half_life(self) -> float:
         """If the yields have a pole at zero and settle at infinity, the value at which they are about one sigma off."""
         poi, likelihood = self.poi, self.likelihood
-        if poi.is_linear or poi.is_constrained or poi.lower < 0 or poi.upper < math.inf:
+        if poi.is_linear or poi.is_constrained or poi.lower < 0:
             return 0.0
         values = np.append(
             0.0, max(poi.scale, likelihood.parameters.nominal[poi.index]) * np.geomspace(1e-30, 1e30, 121)
         )
+        values = np.minimum(values, poi.upper)
         with np.errstate(all="ignore"):
             points = np.column_stack([self._nominal(value) for value in values])
             totals = likelihood.totals(points)
@@ -174,7 +179,8 @@ class Hypotheses:
 
     def is_allowed(self, mu: float) -> bool:
         """Whether no expectation is negative at mu, with the other parameters at their nominal values."""
-        return self._negative_bin(self._nominal(mu)) is None
+        with np.errstate(all="ignore"):
+            return self._negative_bin(self._nominal(mu)) is None
 
     def within_reach(self, mu: float) -> float:
         """The same value, unless it expects more events than fits can resolve; then one that is still far out."""
@@ -186,9 +192,13 @@ class Hypotheses:
     def truth(self, mu: float, stage: str) -> Array:
         """The point that toys and Asimov data come from: nuisance parameters fitted at mu, or nominal."""
         self.check_within_limits(mu)
-        if mu == 0 and self.null:
-            raise InputError(f"the signal is infinite at {self.poi.name} = 0, so this cannot stand for the background")
         point = self._nominal(mu)
+        with np.errstate(all="ignore"):
+            if not self.poi.is_linear and not np.isfinite(self.likelihood.totals(point[:, None])).all():
+                raise InputError(
+                    f"the yields are not finite at {self.poi.name} = {mu:g}, which this needs; if the signal vanishes "
+                    "as that parameter grows, give it no upper limit, and infinity stands for the background alone"
+                )
         # A background that is negative by itself is not left to a fit to mend.
         if check_choice(stage, STAGES, "stage") == "post-fit" and (mu != self.null or self.is_allowed(mu)):
             # Events that can only be signal leave no fit at mu = 0.

@@ -125,14 +125,9 @@ class Deviance:
         return self._last
 
 
-def run_migrad(cost: Cost, engine: type[Minuit] = Minuit, *, is_rough: bool = False) -> Minuit:
-    """Migrad from the cost's own point, with starting steps from the diagonal of the Fisher matrix.
-
-    With `is_rough`, that diagonal also stands for the second derivatives, which saves Minos four calls in five. The
-    parabolic errors then mean nothing.
-    """
-    diagonal = {"g2": lambda _: 2 / cost.steps**2} if is_rough else {}
-    minuit = engine(cost, cost.start, grad=cost.gradient, name=cost.names, **diagonal)
+def run_migrad(cost: Cost, engine: type[Minuit] = Minuit) -> Minuit:
+    """Migrad from the cost's own point, with starting steps from the diagonal of the Fisher matrix."""
+    minuit = engine(cost, cost.start, grad=cost.gradient, name=cost.names)
     minuit.errordef = Minuit.LEAST_SQUARES
     minuit.errors = cost.steps
     for row in np.flatnonzero(np.isfinite(cost.limits).any(axis=1)).tolist():

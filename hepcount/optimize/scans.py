@@ -26,12 +26,18 @@ _POINTS_PER_BIN, _FEWEST_POINTS, _MOST_POINTS = 6, 201, 2001
 _CONSTRAINED_REACH = 6.0
 #: In radians between the signal's shapes: the step of the scan of a peak, about a third of its width.
 _SHAPE_STEP = 0.25
+#: A signal whose shape turns by less over the whole range needs no scan: its amplitude alone fits it.
+_SAME_SHAPE = 1e-3
 #: The yields move steadily if their velocity and their displacement from any earlier point have at least this cosine.
 _STEADY = 0.2
 #: The yields turn if two successive steps have a cosine below this.
 _REVERSAL = -0.5
 #: In standard deviations of the counts: a change of the yields that no fit can tell, and one far inside any interval.
 _UNSEEN, _SLIGHT = 1e-3, 1e-2
+#: A range of this many rough widths may hold values that are as good as infinite.
+_AS_ENDLESS = 1e4
+#: A fit has stalled if the slope of the yields is below this many standard deviations for one rough width.
+_NO_SLOPE = 1e-2
 #: Distances from a parameter's limit shrink by these factors on the way in from infinity.
 _LADDER = 10.0 ** -np.arange(1, 61)
 #: Fisher-scoring steps for the strength at each point of the scan of a peak.
@@ -56,17 +62,27 @@ _PATHS: WeakKeyDictionary[Likelihood, dict[int, YieldPath]] = WeakKeyDictionary(
 
 
 def yield_paths(likelihood: Likelihood) -> dict[int, YieldPath]:
-    """By the row of each nonlinear parameter."""
+    """By row: of each nonlinear parameter, and of each linear share that means nothing without a signal."""
     if likelihood not in _PATHS:
+        parameters, structure = likelihood.parameters, likelihood.structure
+        shares = np.setdiff1d(
+            np.intersect1d(_linear_rows(likelihood), structure.formula_rows), parameters.free_strengths
+        )
+        shares = shares[np.isfinite(parameters.upper - parameters.lower)[shares]]
         with np.errstate(all="ignore"):
-            _PATHS[likelihood] = {row: _path(likelihood, row) for row in likelihood.structure.nonlinear_rows.tolist()}
+            paths = {row: _path(likelihood, row) for row in np.union1d(structure.nonlinear_rows, shares).tolist()}
+        _PATHS[likelihood] = {row: path for row, path in paths.items() if row not in shares or len(path.amplitudes)}
     return _PATHS[likelihood]
 
 
 def undefined_at_zero(likelihood: Likelihood, index: int) -> list[int]:
     """The free parameters that mean nothing where this one is zero: the mass and the width of its peak."""
     is_free = likelihood.parameters.kind == Kind.FREE
-    return [row for row, path in yield_paths(likelihood).items() if is_free[row] and index in path.amplitudes]
+    return [
+        row
+        for row, path in yield_paths(likelihood).items()
+        if is_free[row] and path.has_rivals and index in path.amplitudes
+    ]
 
 
 def scanned_starts(
@@ -78,14 +94,15 @@ def scanned_starts(
         if fixed[row, 0] or is_silent:
             continue
         if not path.has_rivals:
-            inner = inner_values(likelihood, x, row)
-            starts = np.where(np.arange(len(x))[:, None] == row, inner, x)
-            yield np.flatnonzero(np.isfinite(inner)), starts[:, np.isfinite(inner)]
+            if len(stalled := np.flatnonzero(_has_no_slope(likelihood, x, row))):
+                scan = _scan(likelihood, data.take(stalled), x[:, stalled], row)
+                yield from (
+                    (stalled[columns], starts) for columns, starts in _other_minima(scan, x[:, stalled], row, 1)
+                )
             continue
         amplitudes = path.amplitudes[~fixed[path.amplitudes, 0]]
         is_peak = len(amplitudes) and not path.turns and likelihood.parameters.kind[row] == Kind.FREE
-        with np.errstate(all="ignore"):
-            scan = _scan_of_peak(likelihood, data, x, row, amplitudes) if is_peak else _scan(likelihood, data, x, row)
+        scan = _scan_of_peak(likelihood, data, x, row, amplitudes) if is_peak else _scan(likelihood, data, x, row)
         yield from _other_minima(scan, x, row, most)
 
 
@@ -96,15 +113,14 @@ def inner_values(likelihood: Likelihood, x: Array, row: int) -> Array:
         return inner
     lower, upper, nominal = parameters.lower[row], parameters.upper[row], parameters.nominal[row]
     anchor = lower if np.isfinite(lower) else upper if np.isfinite(upper) else nominal
-    if np.isfinite(upper - lower):
+    if upper - lower < _AS_ENDLESS * likelihood.scales[row]:
         return inner
 
     def change(columns: Array, factors: Array) -> Array:
-        moved = np.repeat(x[:, columns], len(factors), axis=1)
-        before = np.repeat(likelihood.totals(x[:, columns]), len(factors), axis=1)
-        moved[row] = anchor + np.outer(x[row, columns] - anchor, factors).ravel()
-        deviations = np.abs(likelihood.totals(moved) - before) / np.sqrt(1 + np.abs(before))
-        return np.asarray(deviations.sum(axis=0)).reshape(len(columns), len(factors))
+        values = anchor + np.outer(x[row, columns] - anchor, factors).ravel()
+        return _change(likelihood, np.repeat(x[:, columns], len(factors), axis=1), row, values).reshape(
+            -1, len(factors)
+        )
 
     with np.errstate(all="ignore"):
         far = np.flatnonzero((change(np.arange(x.shape[1]), np.array([2.0, 1e3])) < _UNSEEN).all(axis=1))
@@ -113,6 +129,21 @@ def inner_values(likelihood: Likelihood, x: Array, row: int) -> Array:
             # If no value makes a difference, the parameter is idle and not infinite.
             inner[far] = np.where(rungs < len(_LADDER), anchor + (x[row, far] - anchor) * 10.0**-rungs, np.nan)
     return inner
+
+
+@np.errstate(all="ignore")
+def _change(likelihood: Likelihood, x: Array, row: int, values: Array) -> Array:
+    """In standard deviations of the counts, summed over bins: how the yields at points x change with these values."""
+    moved, before = x.copy(), likelihood.totals(x)
+    moved[row] = values
+    return np.asarray((np.abs(likelihood.totals(moved) - before) / np.sqrt(1 + np.abs(before))).sum(axis=0))
+
+
+def _has_no_slope(likelihood: Likelihood, x: Array, row: int) -> Array:
+    """At a stationary point of the yields, or on a plateau, a descent cannot see a better fit."""
+    step = _UNSEEN * likelihood.scales[row]
+    values = np.where(x[row] + step <= likelihood.parameters.upper[row], x[row] + step, x[row] - step)
+    return np.asarray(_change(likelihood, x, row, values) < _NO_SLOPE * _UNSEEN)
 
 
 def _reference_point(likelihood: Likelihood) -> Array:
@@ -138,7 +169,7 @@ def _path(likelihood: Likelihood, row: int) -> YieldPath:
     if parameters.kind[row] != Kind.FREE:
         reach = _CONSTRAINED_REACH * scale
         grid = np.linspace(max(lower, x[row, 0] - reach), min(upper, x[row, 0] + reach), _FEWEST_POINTS)
-    elif np.isfinite(upper - lower):
+    elif upper - lower < _AS_ENDLESS * scale:
         grid = np.linspace(
             lower, upper, np.clip(_POINTS_PER_BIN * likelihood.yields.bins, _FEWEST_POINTS, _MOST_POINTS)
         )
@@ -165,8 +196,9 @@ def _path(likelihood: Likelihood, row: int) -> YieldPath:
         signal = totals - likelihood.totals(np.where(np.isin(np.arange(len(x)), amplitudes)[:, None], 0.0, x))
         shapes = np.nan_to_num(signal / np.linalg.norm(signal, axis=0))
         angle = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(shapes, axis=1), axis=0)))
-        # A signal that keeps its shape needs no scan: its amplitude alone fits it.
-        has_rivals = bool(angle[-1] > 2 * _SHAPE_STEP)
+        # A fit can stop at no signal, where its shape has no gradient, although another shape would fit an excess.
+        can_stall = bool(np.isin(amplitudes, parameters.free_strengths).any())
+        has_rivals = (has_rivals or can_stall) and bool(angle[-1] > _SAME_SHAPE)
         grid = np.union1d(grid[np.unique(angle // _SHAPE_STEP, return_index=True)[1]], grid[-1:])
     return YieldPath(grid, has_rivals, turns, amplitudes)
 
@@ -174,7 +206,7 @@ def _path(likelihood: Likelihood, row: int) -> YieldPath:
 def _amplitudes(likelihood: Likelihood, x: Array, row: int, values: Array) -> Array:
     """The fewest of the strengths, or else one other free linear parameter, at whose zero the `values` are alike."""
     parameters, linear = likelihood.parameters, _linear_rows(likelihood)
-    linear = linear[(parameters.lower[linear] <= 0) & (parameters.upper[linear] > 0)]
+    linear = linear[(parameters.lower[linear] <= 0) & (parameters.upper[linear] > 0) & (linear != row)]
     strengths = np.intersect1d(linear, parameters.free_strengths)
     on_same_cells = np.intersect1d(
         linear, likelihood.structure.rows_acting_on(likelihood.structure.cells_moved_by([row]))
@@ -196,10 +228,14 @@ class _Scan(NamedTuple):
     others: dict[int, Array]
 
 
+@np.errstate(all="ignore")
 def _scan(likelihood: Likelihood, data: Data, x: Array, row: int) -> _Scan:
     """With all else held. An endless range is scanned around the minimum, its mirror images and the start."""
     parameters, size = likelihood.parameters, x.shape[1]
-    if parameters.kind[row] != Kind.FREE or np.isfinite(parameters.upper[row] - parameters.lower[row]):
+    if (
+        parameters.kind[row] != Kind.FREE
+        or parameters.upper[row] - parameters.lower[row] < _AS_ENDLESS * likelihood.scales[row]
+    ):
         path = yield_paths(likelihood)[row].grid
         grid = np.column_stack([np.tile(path[:: max(len(path) // _FEWEST_POINTS, 1)], (size, 1)), x[row]])
     else:
@@ -215,6 +251,7 @@ def _scan(likelihood: Likelihood, data: Data, x: Array, row: int) -> _Scan:
     return _Scan(grid, heights.reshape(grid.shape), {})
 
 
+@np.errstate(all="ignore")
 def _scan_of_peak(likelihood: Likelihood, data: Data, x: Array, row: int, amplitudes: Array) -> _Scan:
     """With the signal's size fitted at each point, over each fit's own background.
 

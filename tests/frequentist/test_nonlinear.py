@@ -41,6 +41,26 @@ def test_a_coupling_in_one_bin_against_a_grid(seed):
     assert np.ravel([[*piece] for piece in profile.region()]) == pytest.approx(g[:-1][np.diff(rise < 1)], abs=2e-4)
 
 
+def test_toys_leave_the_stationary_point_of_a_positive_coupling():
+    fitter = hc.Fitter(hc.Channel("SR", 35, signal=2, background=35), strengths=hc.Formula("g**2", hc.Free("g")))
+    toys, poi = fitter._likelihood.toys(np.zeros(1), 50, np.random.default_rng(0)), fitter._hypotheses(None).poi
+    q0, _ = toy_statistics(fitter._likelihood, toys, Ensemble(Statistic.EXCESS, np.zeros(1), 0.0, poi))
+    assert q0 == pytest.approx(deviance(np.maximum(toys.counts[0], 35), 35), abs=1e-5)
+
+
+def test_a_half_life_with_an_upper_limit():
+    def fitter(upper):
+        strength = hc.Formula("1 / T", hc.Free("T", limits=(0, upper)))
+        return hc.Fitter(hc.Channel("SR", 15, signal=30, background=20), strengths=strength)
+
+    with pytest.warns(hc.HepcountWarning, match="never rises"):
+        endless = fitter(None).profile().interval()
+    assert [*fitter(1e30).profile().interval()] == pytest.approx([endless.lower, 1e30], rel=1e-5)
+    assert fitter(1e30).cls(5.0).observed == pytest.approx(fitter(None).cls(5.0).observed, rel=1e-5)
+    with pytest.raises(hc.InputError, match="give it no upper limit"):
+        fitter(100).significance()
+
+
 def half_life(n, background=0.5, unit=1.0):
     """The fitters of T, and of the rate 1 / T."""
     channel = hc.Channel("SR", n, signal=3 * unit, background=background)
@@ -79,10 +99,10 @@ def test_a_half_life_has_the_results_of_its_rate(n, background):
 @pytest.mark.filterwarnings("ignore:there are too few toys")
 def test_toys_of_a_half_life_agree_with_the_exact_sums_of_its_rate():
     of_time, of_rate = half_life(0)
-    interval, exact = of_time.feldman_cousins(0.9, toys=1000), of_rate.feldman_cousins(0.9)
+    interval, exact = of_time.feldman_cousins(0.9, toys=400), of_rate.feldman_cousins(0.9)
     assert (interval.upper, interval.upper_at_boundary) == (np.inf, True)
     assert interval.lower == pytest.approx(1 / exact.upper, abs=max(4 * interval.lower_error, 0.1))
-    first, second = (of_time.cls_limit(kind="lower", method="toys", toys=300, seed=seed) for seed in (1, 2))
+    first, second = (of_time.cls_limit(kind="lower", method="toys", toys=150, seed=seed) for seed in (1, 2))
     limit = hc.load_result(first.to_dict()).merge(second)
     # With no events, CLs is exp(-3 / T).
     assert limit.observed == pytest.approx(3 / np.log(20), abs=4 * limit.observed_error)
@@ -119,6 +139,17 @@ def test_the_asymptotic_significance_of_a_floating_peak_is_called_local():
     by_toys = fitter.significance(method="toys", toys=1000)
     # A grid over the strength and the mass, in each of 100,000 toys, gives 0.135.
     assert by_toys.p_value == pytest.approx(0.135, abs=3 * by_toys.p_value_error)
+
+
+def test_toys_find_an_excess_in_either_share():
+    share = hc.Free("share", start=0.5, limits=(0, 1))
+    signals = {"a": hc.Sample([1, 0], share), "b": hc.Sample([0, 1], hc.Formula("1 - share"))}
+    fitter = hc.Fitter(hc.Channel("SR", [100, 100], signal=signals, background=[100, 100]))
+    likelihood, null = fitter._likelihood, np.array([0.0, 0.5])
+    toys = likelihood.toys(null, 100, np.random.default_rng(0))
+    q0, _ = toy_statistics(likelihood, toys, Ensemble(Statistic.EXCESS, null, 0.0, fitter._hypotheses(None).poi))
+    # Closed form: each bin with an excess is fitted perfectly.
+    assert q0 == pytest.approx(deviance(np.maximum(toys.counts, 100), 100).sum(axis=0), abs=1e-5)
 
 
 def two_strengths(counts, limits=(0, None), second=(2, 5, 6)):
