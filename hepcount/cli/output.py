@@ -80,7 +80,7 @@ class Output:
 
     def _print(self, text: str) -> None:
         try:
-            print("\n" * self._has_printed + text, flush=True)
+            print(f"\n{text}" if self._has_printed else text, flush=True)
         except OSError as error:
             # Neither a closed pipe nor a full disk is to lose the files too.
             if self._json is None and self._plots is None and self._args.tables is None:

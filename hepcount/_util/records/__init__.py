@@ -1,6 +1,6 @@
 """The frozen results of all methods, and their JSON in both directions."""
 
-from hepcount._util.records.encoding import digest, document, with_codes
+from hepcount._util.records.encoding import digest, document
 from hepcount._util.records.record import Record, Storable, emit_warnings, not_stored, warning_notes
 
-__all__ = ["Record", "Storable", "digest", "document", "emit_warnings", "not_stored", "warning_notes", "with_codes"]
+__all__ = ["Record", "Storable", "digest", "document", "emit_warnings", "not_stored", "warning_notes"]

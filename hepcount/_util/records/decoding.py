@@ -81,7 +81,7 @@ def restore(tree: dict[str, Tree]) -> None:
             mapping |= {key: mapping.pop(key) for key in keys}
 
 
-def unsealed(tree: Mapping[str, Tree]) -> dict[str, Tree]:
+def _unsealed(tree: Mapping[str, Tree]) -> dict[str, Tree]:
     """The contents of "state", once its checksum agrees."""
     if STATE not in tree:
         return {}
@@ -228,7 +228,7 @@ def _filled_in(hint: Any, variables: Mapping[Any, Any]) -> Any:
 
 def _dataclass(base: type, arguments: tuple[Any, ...], tree: Tree) -> Any:
     kind = _class_of(base, _expect(tree, dict, "an object"))
-    state, values = unsealed(tree), dict[str, Any]()
+    state, values = _unsealed(tree), dict[str, Any]()
     variables = dict(zip(getattr(base, "__parameters__", ()), arguments, strict=False))
     for field in filter(is_saved, fields(kind)):
         source, key = (state, field.name.lstrip("_")) if is_state(field) else (tree, field.name)
@@ -238,13 +238,13 @@ def _dataclass(base: type, arguments: tuple[Any, ...], tree: Tree) -> Any:
         if lazy is not None and (key in source or is_needed):
             values[field.name] = _computed(key, get_args(lazy)[1], source.get(key))
         elif key in source:
-            values[field.name] = warnings_of(tree) if key == "warnings" else _entry(key, hint, source[key])
+            values[field.name] = _warnings_of(tree) if key == "warnings" else _entry(key, hint, source[key])
         elif is_needed:
             raise InputError(f"the key {key!r} is missing")
     return kind(**values)
 
 
-def warnings_of(tree: Mapping[str, Tree]) -> tuple[WarningText, ...]:
+def _warnings_of(tree: Mapping[str, Tree]) -> tuple[WarningText, ...]:
     """With their codes. Those of release 0.1.0 have the code ""."""
     texts = _entry("warnings", tuple[str, ...], tree.get("warnings", []))
     codes = _entry(CODES, tuple[str, ...], tree.get(CODES, [""] * len(texts)))

@@ -79,13 +79,13 @@ def encode(value: object) -> Tree:
     raise TypeError(f"a record cannot hold a {type(value).__name__}")
 
 
-def with_codes(warnings: Iterable[str]) -> dict[str, list[str]]:
+def _with_codes(warnings: Iterable[str]) -> dict[str, list[str]]:
     """The two keys of a list of warnings."""
     listed = list(warnings)
     return {"warnings": [str(text) for text in listed], CODES: [getattr(text, "code", "") for text in listed]}
 
 
-def sealed(state: dict[str, Tree]) -> dict[str, Tree]:
+def _sealed(state: dict[str, Tree]) -> dict[str, Tree]:
     """The key "state". Nobody can tell by eye that a tally was damaged, so it gets a checksum."""
     return {STATE: {**state, CHECKSUM: checksum(state)}}
 
@@ -128,13 +128,13 @@ def _of_dataclass(record: Any) -> dict[str, Tree]:
     for field in filter(is_saved, fields(record)):
         value = getattr(record, field.name)
         if field.name == "warnings":
-            tree |= with_codes(value)
+            tree |= _with_codes(value)
         elif not is_state(field):
             tree[field.name] = encode(value)
         elif value is not None or field.default is not None:
             saved = field.metadata["saved_as"](value) if "saved_as" in field.metadata else value
             state[field.name.lstrip("_")] = encode(saved)
-    return tree | (sealed(state) if state else {})
+    return tree | (_sealed(state) if state else {})
 
 
 def _computed(lazy: Any) -> Tree:
