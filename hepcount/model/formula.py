@@ -385,7 +385,7 @@ class BinValue(Expression):
     index: int
 
     @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def names(self) -> tuple[str, ...]:
         return self.integral.integrand.names
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:

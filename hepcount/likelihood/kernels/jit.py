@@ -11,11 +11,10 @@ from pathlib import Path
 from types import CodeType
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
-import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.codegen import get_host_cpu_features
+from numba.core.registry import cpu_target
 
 from hepcount.version import __version__
 
@@ -76,8 +75,7 @@ class Kernel(Generic[_Arguments, _Result]):
     def _digest(self) -> str:
         """Part of the name in the cache. Numba itself overlooks changes in other files, and it numbers the files for
         different processors without a lock."""
-        features = numba.config.CPU_FEATURES or get_host_cpu_features()  # type: ignore[attr-defined]
-        processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(), features  # type: ignore[attr-defined]
+        processor = cpu_target.target_context.codegen().magic_tuple()[1:]
         parts = [__version__, numba.__version__, processor, *_ingredients(self._function, set())]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 

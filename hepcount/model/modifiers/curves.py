@@ -382,7 +382,7 @@ class Curve(ComputedYields):
     def _shape(self, edges: Array, arguments: Mapping[str, Expression]) -> Integral:
         values = list(arguments.values())
         if self._form == "formula":
-            return line_shapes.any_formula(edges, *values, total=1.0 if self._is_normalised else None)
+            return line_shapes.any_formula(edges, values[0], total=1.0 if self._is_normalised else None)
         if self._form == "bernstein" and "coefficients" in self._settings:
             return line_shapes.bernstein_of_shares(edges, *values)
         settings = {key: value for key, value in self._settings.items() if key in ("tail", "sqrt_s")}
