@@ -23,10 +23,14 @@ from hepcount.frequentist.toys.records import ToyRecord, toy_fields
 from hepcount.frequentist.toys.runs import ToyRun, failure_warnings, start_run
 from hepcount.frequentist.toys.statistics import TIE, Ensemble, Statistic, Tally, run_ensembles
 from hepcount.likelihood.constraints import poisson_draws, poisson_terms
-from hepcount.likelihood.likelihood import Likelihood
-from hepcount.model.parameters import Kind
 from hepcount.optimize.diagnostics import pull_warnings
-from hepcount.studies.comparisons.posteriors import Sampling, missing_part, prior_digest, try_inference
+from hepcount.studies.comparisons.posteriors import (
+    Sampling,
+    free_parameter_count,
+    missing_part,
+    prior_digest,
+    try_inference,
+)
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
 
 #: Enough for a Monte Carlo error of 0.004 or less, if the draws are independent.
@@ -104,7 +108,10 @@ def goodness_of_fit(
         check = (
             found if isinstance(found, _PredictiveCheck) else check._replace(warnings=(missing_part(BAYESIAN, found),))
         )
-    statistic, freedom = 2 * max(float(best.value[0]), 0.0), _degrees_of_freedom(likelihood)
+    statistic, freedom = (
+        2 * max(float(best.value[0]), 0.0),
+        max(len(likelihood.structure.used_bins) - free_parameter_count(likelihood), 0),
+    )
     # A poor fit is this test's answer, and no reason for a warning.
     inherited = [warning for warning in check.warnings if getattr(warning, "code", "") != "poor-fit"]
     record = GoodnessOfFit(
@@ -126,15 +133,6 @@ def goodness_of_fit(
     run: ToyRun[Tally] = start_run(likelihood, options.seed, *settings)
     ensembles: dict[tuple[int, ...], Ensemble] = {(0,): Ensemble(Statistic.SATURATED, best.x[:, 0], statistic)}
     return record._with_run(run_ensembles(run.inheriting(record.warnings), likelihood, ensembles, options))
-
-
-def _degrees_of_freedom(likelihood: Likelihood) -> int:
-    parameters = likelihood.parameters
-    unconstrained = int(((parameters.kind == Kind.FREE) & ~parameters.fixed).sum())
-    unconstrained += sum(
-        len(simplex.index) - 1 for simplex in parameters.simplices if not parameters.rate[simplex.index].any()
-    )
-    return max(len(np.unique(likelihood.yields.cells.bin)) - unconstrained, 0)
 
 
 def _predictive_check(model: BayesianModel, prior: PriorLike, seed: int) -> _PredictiveCheck | HepcountError:
