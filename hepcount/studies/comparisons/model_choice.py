@@ -36,7 +36,7 @@ from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.toys import toy_batches
 from hepcount.optimize.crossing import find_crossing
 from hepcount.optimize.diagnostics import best_fit_warnings
-from hepcount.optimize.fit import fit
+from hepcount.optimize.fit import fit, require_converged
 from hepcount.studies.comparisons.posteriors import (
     MISFITS,
     SharedToys,
@@ -49,7 +49,9 @@ from hepcount.studies.comparisons.posteriors import (
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
 
 #: The profiles are tabulated out to this many standard deviations, at this many values within that and within two.
-_REACH, _POINTS = 5.5, 61
+_REACH, _POINTS = 5.5, 51
+#: A table gives smaller probabilities as a bound.
+_LEAST_SHOWN = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,6 +64,7 @@ class Envelope:
         The best fit, and the model that it belongs to.
     values, curves
         Values of the parameter, and by model -2 ln L there, with its penalty and less the lowest of all.
+        A model that lies over 30 above the best one is left out.
     limits
         The parameter's range.
     """
@@ -174,7 +177,11 @@ class ModelComparison(Subject, Record):
 
     def _table(self) -> Table:
         def optional(value: float | None, error: float | None = None) -> Cell:
-            return "" if value is None else Number(value) if error is None else Measurement(value, error)
+            if value is None:
+                return ""
+            if error and value >= _LEAST_SHOWN:
+                return Measurement(value, error)
+            return Number(max(value, _LEAST_SHOWN), decimals=4, prefix="<" if value < _LEAST_SHOWN else "")
 
         tests = [
             self.tests.get(name, RatioTest(statistic=0, degrees_of_freedom=0, p_value=None, f_p_value=None))
@@ -186,7 +193,9 @@ class ModelComparison(Subject, Record):
             "deviance": [Number(value, decimals=2) for value in self.deviances.values()],
             "p (chi-squared)": [optional(test.p_value) for test in tests],
             "p (F)": [optional(test.f_p_value) for test in tests],
-            "p (toys)": [optional(test.toy_p_value, test.toy_p_value_error) for test in tests],
+            "p (toys)": [
+                "" if one.toy_p_value is None else Measurement(one.toy_p_value, one.toy_p_value_error) for one in tests
+            ],
             "probability": [
                 optional(self.probabilities.get(name), self.probability_errors.get(name)) for name in self.deviances
             ],
@@ -296,31 +305,36 @@ def _ratio_tally(pair: Sequence[tuple[Likelihood, Array]], fall: float, size: in
 def _envelope(
     models: Mapping[str, BayesianModel], pois: Sequence[ParameterOfInterest], minima: list[float]
 ) -> Envelope:
+    """`minima` hold the penalties. A model that lies too high to matter anywhere is left out."""
     if len({(poi.lower, poi.upper) for poi in pois}) > 1:
         raise InputError(f"{pois[0].name!r} has different limits in these models; give it the same in all")
-    offsets, grids = np.array(minima) - min(minima), []
-    for model, poi, offset in zip(models.values(), pois, offsets, strict=True):
-        places = model.fits.minima.x[poi.index]
-        for z in (2.0, _REACH) if offset < _REACH**2 else ():
-            ends = [
-                find_crossing(poi.likelihood, poi.likelihood.data, model.fits.best, poi.index, z, side).value[0]
-                for side in (-1, 1)
-            ]
-            low, high = np.clip(ends, *(places[0] + 1e3 * poi.scale * np.array([-1, 1])))
-            if z == _REACH and not poi.is_linear:  # other minima may lie anywhere in the range
-                low, high = (
-                    end if math.isfinite(end) else own
-                    for end, own in ((poi.lower, min(low, *places)), (poi.upper, max(high, *places)))
-                )
-            grids.append(np.linspace(low, high, _POINTS if poi.is_linear else 2 * _POINTS))
-    name, poi = list(models)[lowest := int(offsets.argmin())], pois[lowest]
-    best = float(models[name].fits.best.x[poi.index, 0])
-    values = distinct_points(np.unique(np.concatenate([*grids, [best]])))
-    curves = {
-        name: frozen(np.minimum(2 * (model.fits.at(poi.index, values).value - model.fits.best.value) + offset, 1e6))
-        for (name, model), poi, offset in zip(models.items(), pois, offsets, strict=True)
-    }
-    return Envelope(best=best, model=name, values=frozen(values), curves=curves, limits=(poi.lower, poi.upper))
+    offsets = np.array(minima) - min(minima)
+    rivals = [one for one in zip(models, pois, offsets.tolist(), strict=True) if one[2] < _REACH**2]
+    lowest, first, _ = min(rivals, key=lambda one: one[2])
+    best, grids = float(models[lowest].fits.best.x[first.index, 0]), []
+    for z in (2.0, _REACH):
+        ends = [_span(models[name], poi, math.sqrt(z**2 - offset)) for name, poi, offset in rivals if offset < z**2]
+        grids.append(np.linspace(np.min(ends), np.max(ends), _POINTS if first.is_linear else 4 * _POINTS))
+    values, curves = distinct_points(np.unique(np.concatenate([*grids, [best]]))), {}
+    for name, poi, offset in rivals:
+        own = models[name].fits.best
+        found = require_converged(
+            poi.likelihood, fit(poi.likelihood, fix={poi.index: values}, start=own.x), [poi.index]
+        )
+        curves[name] = frozen(np.minimum(2 * (found.value - own.value) + offset, 1e6))
+    return Envelope(best=best, model=lowest, values=frozen(values), curves=curves, limits=(first.lower, first.upper))
+
+
+def _span(model: BayesianModel, poi: ParameterOfInterest, z: float) -> tuple[float, float]:
+    """The range of the values that lie within z standard deviations, around any of the minima."""
+    likelihood, best, minima = poi.likelihood, model.fits.best, model.fits.minima
+    places = minima.x[poi.index, minima.value < best.value[0] + z**2 / 2]
+    ends = [find_crossing(likelihood, likelihood.data, best, poi.index, z, side).value[0] for side in (-1, 1)]
+    low, high = np.clip(ends, *(best.x[poi.index, 0] + 1e3 * poi.scale * np.array([-1, 1])))
+    # Another minimum is taken to be no wider than the range around the best one.
+    others = places[(places < low) | (places > high)]
+    reach = np.concatenate([[low, high], others - (high - low), others + (high - low)])
+    return max(float(reach.min()), poi.lower), min(float(reach.max()), poi.upper)
 
 
 class _Average(NamedTuple):

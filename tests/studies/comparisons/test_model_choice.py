@@ -62,3 +62,14 @@ def test_refusals():
         hc.compare_models(MODELS, {"muu": "flat"})
     with pytest.raises(hc.InputError, match="two or more"):
         hc.compare_models({"one": MODELS["wide"]})
+
+
+def test_the_envelope_of_a_coupling_spans_both_signs():
+    strength = hc.Formula("g**2", hc.Free("g", limits=(None, None)))
+    counts = BACKGROUND + 5 * SIGNALS["narrow"]
+    channels = {name: hc.Channel("SR", counts, signal=one, background=BACKGROUND) for name, one in SIGNALS.items()}
+    models = {name: hc.Model(one, strengths=strength) for name, one in channels.items()}
+    highest = np.sqrt(hc.Fitter(channels["narrow"]).profile().interval().upper)
+    with pytest.warns(hc.HepcountWarning, match="in pieces"):
+        interval = hc.compare_models(models, approach="frequentist").profile.interval()
+    assert tuple(interval) == pytest.approx((-highest, highest), abs=0.003)
