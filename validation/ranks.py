@@ -1,4 +1,4 @@
-"""Whether posterior ranks are uniform, for two strengths and for a coupling with two peaks.
+"""Whether posterior ranks are uniform, for two strengths, a coupling with two peaks and the mass of a weak peak.
 
 ``python -m validation.ranks [--experiments 200]`` draws each truth from the priors, and counts from the truth:
 simulation-based calibration.
@@ -8,6 +8,7 @@ import argparse
 import sys
 import warnings
 
+import boost_histogram as bh
 import numpy as np
 from scipy import stats
 
@@ -37,6 +38,18 @@ def coupling(rng):
     return [result.posterior.cdf(truth)]
 
 
+def mass(rng):
+    """A peak of up to four sigma, narrower than a bin, on a flat background of unknown size."""
+    edges, truth = np.linspace(100, 160, 31), (rng.uniform(105, 155), rng.uniform(0, 2), rng.uniform(0.5, 1.5))
+    counts = bh.Histogram(bh.axis.Variable(edges))
+    counts[...] = rng.poisson(truth[1] * 12 * np.diff(stats.norm.cdf(edges, truth[0], 0.8)) + 20 * truth[2])
+    peak = hc.Curve.gaussian(hc.Free("mass", start=125, limits=(105, 155)), 0.8, events=12)
+    channel = hc.Channel("c", counts, signal=peak, background=hc.Sample([20] * 30, hc.Free("k", limits=(0.5, 1.5))))
+    fitter = hc.Fitter(channel, strengths=hc.Free("mu", limits=(0, 2)), poi=["mass", "mu"])
+    result = fitter.fit("flat", precision=0.05, seed=int(rng.integers(2**31)))
+    return [result.marginal(name).cdf(value) for name, value in zip(("mass", "mu"), truth, strict=False)]
+
+
 def uniformity(experiment, size):
     """For each parameter, Kolmogorov's p-value of its ranks."""
     rng = np.random.default_rng(0)
@@ -49,7 +62,7 @@ def main() -> int:
     size = parser.parse_args().experiments
     warnings.simplefilter("ignore", hc.HepcountWarning)
     found = []
-    for experiment in (two_strengths, coupling):
+    for experiment in (two_strengths, coupling, mass):
         p_values = uniformity(experiment, size)
         print(f"{experiment.__name__}: Kolmogorov p-values", *(f"{p:.3f}" for p in p_values), flush=True)
         found += p_values

@@ -20,6 +20,7 @@ from hepcount.optimize.best_fit import ObservedFits
 
 #: The quadrature is cut at these distances from each peak, in its widths.
 _AROUND_A_PEAK = np.array([-5.0, -2, 0, 2, 5])
+_MOST_CUTS = 200
 
 
 class LoneParameterInference(Inference):
@@ -31,6 +32,10 @@ class LoneParameterInference(Inference):
         super().__init__(poi.likelihood, prior)
         self._poi, axis = poi, prior._axes[0]
         near = (peaks + np.outer(_AROUND_A_PEAK, widths)).ravel()
+        if not poi.is_linear and math.isfinite(span := axis.upper - axis.lower):  # a mass can have a peak anywhere
+            near = np.append(
+                near, np.linspace(axis.lower, axis.upper, min(math.ceil(span / poi.scale / 2), _MOST_CUTS))
+            )
         cuts = [cut for cut in (*axis.cuts, *near) if axis.lower < cut < axis.upper]
         self._density = Density(self._log_density, peaks[0], widths[0], lower=axis.lower, upper=axis.upper, cuts=cuts)
         self.posterior = prior._propagate(self._density)

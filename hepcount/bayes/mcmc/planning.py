@@ -20,23 +20,32 @@ from hepcount.bayes.mcmc.diagnostics import plain_r_hat, r_hat
 from hepcount.bayes.mcmc.estimates.conditional import posterior_of
 from hepcount.distributions.univariate import Distribution
 from hepcount.errors import FitError, WarningText
-from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_interest
+from hepcount.likelihood.interest import ParameterOfInterest
 
 DEFAULT_PRECISION = 0.005
 MAX_R_HAT, MAX_DIVERGENT = 1.05, 0.02
 #: About 40 seconds at the default precision. Work is counted, not timed, so that a seed always repeats.
 BUDGET = 4e10
+#: The iterations of the first pilot run and of the shortest run, and how often a pilot run is tried.
 _PILOT, _SHORTEST, _MOST_PILOTS = 24, 48, 4
 #: Chains whose R-hat is above this after the pilot run get longer trajectories.
-_CREEPING_R_HAT = 1.3
+_CREEPING_R_HAT = 1.6
+#: One chain in a rare region can inflate a pilot run's error several times. So it plans at most this many times its
+#: own length, and a longer run is planned from that one.
+_FURTHEST = 12
+#: A run that falls short is lengthened to these multiples of what it then seems to need.
+_MARGINS = (1.1, 1.5)
 #: The run aims at this share of the precision and at this R-hat, as the pilot knows both only roughly.
 _AIM, _AIMED_R_HAT = 0.8, 1.04
+#: No run can lower the prior's error. However large that is, the chains may use this share of the squared precision.
+_LEAST_LEFT = 0.4
 #: An evaluation is about this many times quicker with compiled loops, and this many times slower with a shear.
 _KERNEL_GAIN, _SHEAR_COST = 1.5, 2.4
 #: The numbers that a run may keep: 400 MB. Beyond that its draws are thinned.
 _MOST_KEPT = 50_000_000
+#: The levels of a central interval's ends.
 _CENTRAL = (0.1587, 0.8413)
-#: Ranks are computed for this many parameters: those that look worst without.
+#: The rank-normalised R-hat is computed for this many parameters: those whose plain R-hat is highest.
 _RANKED = 4
 #: A run is cut into pieces for an executor if each is at least this much work, and this many autocorrelation times.
 _PIECE_WORK, _PIECE_TIMES, _MOST_PIECES = 1e9, 25, 16
@@ -47,7 +56,8 @@ class Outcome(NamedTuple):
 
     run: Run
     posteriors: tuple[Distribution, ...]
-    #: Each limit's Monte Carlo error, on the scale that the precision has.
+    #: Each limit's Monte Carlo error, on the scale that the precision has: from the chains, and with the prior's.
+    own_errors: Array
     errors: Array
     #: The largest rank-normalised R-hat, and its parameter.
     r_hat: float
@@ -64,7 +74,8 @@ class Outcome(NamedTuple):
 
     def iterations_for(self, precision: float) -> float:
         """The length of a run that meets the precision, and whose chains agree."""
-        for_precision = self.iterations * (self.errors.max(initial=0.0) / (_AIM * precision)) ** 2
+        left = np.maximum(precision**2 - (self.errors**2 - self.own_errors**2), _LEAST_LEFT * precision**2)
+        for_precision = self.iterations * (self.own_errors**2 / left).max(initial=0.0) / _AIM**2
         return float(max(for_precision, 2 * (self.autocorrelation_time - 1) / (_AIMED_R_HAT**2 - 1), _SHORTEST))
 
 
@@ -86,11 +97,15 @@ def sample(
         tasks = [partial(_piece, chains, length, stride, seed) for seed in seeds]
         return _joined(list(run_tasks(tasks, executor, "sampling")))
 
-    iterations = max(min(plan.iterations_for(precision), left), _SHORTEST * _lengthening(chains))
+    iterations = max(
+        min(plan.iterations_for(precision), _FURTHEST * plan.iterations, left), _SHORTEST * _lengthening(chains)
+    )
     found = _assess(chains, run(iterations, _stride(chains, iterations)))
-    # The pilot can be wrong, as when it missed a rare region. The run that showed it is kept, and added to once.
-    if found.errors.max(initial=0.0) > precision or found.r_hat > MAX_R_HAT:
-        more = min(1.5 * found.iterations_for(precision), left) - found.iterations
+    # The pilot can be wrong, as when it missed a rare region. The run that showed it is kept, and added to.
+    for margin in _MARGINS:
+        if found.errors.max(initial=0.0) <= precision and found.r_hat <= MAX_R_HAT:
+            break
+        more = min(margin * found.iterations_for(precision), left) - found.iterations
         if more > found.iterations / 4:
             factor = math.ceil(_stride(chains, more + found.iterations) / found.run.stride)
             first = found.run._replace(x=found.run.x[..., factor - 1 :: factor], stride=factor * found.run.stride)
@@ -108,7 +123,7 @@ def sampler_warnings(chains: Chains, outcome: Outcome, precision: float) -> Iter
         name = target.prior.parameters[int(outcome.errors.argmax())]
         yield WarningText(
             "precision-not-met",
-            f"the sampler stopped before it met the precision of {precision:.2%}: the result for {name} has a Monte "
+            f"the fit does not meet the precision of {precision:.2%}: the result for {name} has a Monte "
             f"Carlo error of {outcome.errors.max():.2%}",
         )
     if outcome.r_hat > MAX_R_HAT:
@@ -161,18 +176,18 @@ def _assess(chains: Chains, run: Run) -> Outcome:
     target, coordinates = chains.target, chains.target.coordinates
     if not np.ptp(run.x[coordinates.free[0]], axis=1).any():
         raise FitError("the sampler did not move, so there is no posterior to report")
-    posteriors = tuple(posterior_of(target, position, run.x) for position in range(len(coordinates.interest)))
+    pairs = [posterior_of(target, position, run.x) for position in range(len(coordinates.interest))]
+    errors = np.zeros((2, len(coordinates.reported)))
+    for position, (own, whole) in enumerate(pairs[: len(coordinates.reported)]):
+        poi = ParameterOfInterest(target.likelihood, target.prior.parameters[position])
+        errors[:, position] = relative_error(own, poi)
+        if whole is not own:
+            errors[1, position] = relative_error(whole, poi)
     varying = np.flatnonzero(coordinates.varies)
     rough = np.concatenate([plain_r_hat(run.x[varying[part]]) for part in batches(len(varying), 8 * run.x[0].size)])
     suspects = np.union1d(varying[np.argsort(-rough)[:_RANKED]], coordinates.interest[:1])
     value, worst = max((r_hat(run.x[row]), int(row)) for row in suspects)
-    return Outcome(
-        run,
-        posteriors,
-        np.array(list(map(relative_error, posteriors, parameters_of_interest(target.likelihood)))),
-        value,
-        worst,
-    )
+    return Outcome(run, tuple(whole for _, whole in pairs), errors[0], errors[1], value, worst)
 
 
 def relative_error(posterior: Distribution, poi: ParameterOfInterest) -> float:

@@ -23,13 +23,16 @@ from hepcount.optimize.search import ROUGH, local_minima
 
 #: A minimum this much higher in -ln L holds no probability worth a jump.
 _HIGHEST = 12.0
+#: Chains start in at most this many peaks.
 _MOST_MODES = 24
 #: With this effective share of its draws, an independence proposal can do without trajectories.
 _LEAST_EFFICIENCY = 0.15
 #: Coordinates are compared by the energy at this many standard deviations from the mode.
 _PROBE = 2.0
+#: Another map replaces the default, which suits long tails, if those energies are this much nearer to a normal's.
+_WORTH_A_CHANGE = 0.3
 #: Only a factor this many standard deviations from zero and from its limits is tried in its logarithm.
-_CLEAR = 2.0
+_CLEAR = 3.0
 #: A best fit lies on a plateau if -ln L changes by less than this when the parameter goes twice as far from its start.
 _PLATEAU = 0.01
 #: The posterior's bulk is then sought at these distances from the start, in the parameter's rough width.
@@ -73,12 +76,9 @@ def _is_on_plateau(likelihood: Likelihood, x: Array, row: int) -> bool:
     parameters, points = likelihood.parameters, np.repeat(x, 2, axis=1)
     distance = x[row, 0] - parameters.nominal[row]
     points[row, 1] += distance
-    if (
-        abs(distance) < 10 * likelihood.scales[row]
-        or not parameters.lower[row] < points[row, 1] < parameters.upper[row]
-    ):
-        return False
-    return bool(np.ptp(likelihood.half_deviance(points)[0]) < _PLATEAU)
+    is_far = abs(distance) > 10 * likelihood.scales[row]
+    has_no_end = np.isinf(parameters.upper[row] if distance > 0 else parameters.lower[row])
+    return bool(is_far and has_no_end and np.ptp(likelihood.half_deviance(points)[0]) < _PLATEAU)
 
 
 def start_chains(coordinates: Coordinates, prior: Prior, modes: Array, rng: np.random.Generator) -> Chains:
@@ -105,9 +105,8 @@ def start_chains(coordinates: Coordinates, prior: Prior, modes: Array, rng: np.r
 
 
 def _straightened(target: Target, mode: Array, rng: np.random.Generator) -> Target:
-    """In the coordinates that make its ridges straightest: logarithms of factors first, then a shear if one is left."""
-    if len(rows := _logarithmic_rows(target, mode)):
-        target = _in_coordinates(target, target.coordinates.with_logarithms(rows), mode)
+    """In the coordinates that straighten its ridges: the free factors' maps first, then a shear if one is left."""
+    target = _with_best_factors(target, mode)
     if RedrawHugeNorm.of(target.coordinates) is not None:  # huge factors would throw the shear far off
         return target
     target = target.straightened(rng)
@@ -116,26 +115,27 @@ def _straightened(target: Target, mode: Array, rng: np.random.Generator) -> Targ
     return target
 
 
-def _logarithmic_rows(target: Target, mode: Array) -> Array:
-    """The free factors along which the posterior is nearer to a normal in the logarithm.
+def _with_best_factors(target: Target, mode: Array) -> Target:
+    """Each free factor linear, logarithmic or as it is: whichever leaves the energy nearest to a normal's.
 
-    A factor that a control region measures makes up for the Norms on its process, and that ridge is a hyperbola.
+    A factor that a control region measures makes up for the Norms on its process, on a ridge that is straight in its
+    logarithm. Its ridge with another factor in that region is straight in the factors themselves.
     """
     coordinates, parameters = target.coordinates, target.likelihood.parameters
-    factors = np.setdiff1d(parameters.of_kind(Kind.FREE), coordinates.interest)
-    rows = coordinates.row_of[np.setdiff1d(factors, target.likelihood.structure.nonlinear_rows)]
-    values, widths = mode[coordinates.free[rows], 0], _CLEAR * coordinates.widths[rows]
-    room = np.minimum(
-        values - coordinates.lower[coordinates.free[rows]], coordinates.upper[coordinates.free[rows]] - values
-    )
-    if not len(rows := rows[np.minimum(np.abs(values), room) > widths]):
-        return rows
-    misfits = []
-    for trial in (target, _in_coordinates(target, coordinates.with_logarithms(rows), mode)):
+    excluded = np.append(coordinates.interest, target.likelihood.structure.nonlinear_rows)
+    factors = np.setdiff1d(parameters.of_kind(Kind.FREE), excluded)
+    if not len(rows := coordinates.row_of[factors]):
+        return target
+    room = np.abs(mode[factors].T - [coordinates.lower[factors], coordinates.upper[factors], np.zeros(len(factors))])
+    is_clear, misfits = room.min(axis=0) > _CLEAR * coordinates.widths[rows], []
+    for choice in (rows[:0], rows[:0]), (rows, rows[:0]), (rows[:0], rows[is_clear]):
+        trial = _in_coordinates(target, coordinates.with_factors(*choice), mode)
         steps, centre = _PROBE * trial.metric.regressions(rows), trial.centre[:, None]
         energies = trial.at_position(np.hstack([centre, centre + steps, centre - steps])).energy
-        misfits.append(np.abs((energies[1:] - energies[0]).reshape(2, -1).mean(axis=0) - _PROBE**2 / 2))
-    return np.asarray(rows[misfits[1] < misfits[0]])
+        misfits.append(np.abs((energies[1:] - energies[0]).reshape(2, -1) - _PROBE**2 / 2).sum(axis=0))
+    misfits[0] -= _WORTH_A_CHANGE
+    best = np.argmin(np.nan_to_num(misfits, nan=np.inf), axis=0)
+    return _in_coordinates(target, coordinates.with_factors(rows[best == 1], rows[(best == 2) & is_clear]), mode)
 
 
 def _in_coordinates(target: Target, coordinates: Coordinates, mode: Array) -> Target:

@@ -13,7 +13,7 @@ from hepcount.bayes.mcmc.chain import Chains, scatter, warm_up
 from hepcount.bayes.mcmc.diagnostics import plain_r_hat
 from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
 from hepcount.bayes.mcmc.geometry.target import Target
-from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps
+from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps, scan_jumps
 from hepcount.bayes.mcmc.sampling import check_sampler_size
 from hepcount.bayes.mcmc.start import find_modes
 from hepcount.bayes.priors import Prior
@@ -80,9 +80,13 @@ class SampledToys:
         typical = with_measurements(self._likelihood, *(part[:, plain[middle]] for part in self._data))
         modes = find_modes(ObservedFits(typical), prior, {})
         coordinates = Coordinates(self._likelihood, prior, modes[:, 0])
-        if modes.shape[1] > 1 or RedrawHugeNorm.of(coordinates) is not None:
-            return {}
         centre, centres = coordinates.near(modes), np.repeat(coordinates.near(fitted), _CHAINS, axis=1)
+        if (
+            modes.shape[1] > 1
+            or RedrawHugeNorm.of(coordinates) is not None
+            or scan_jumps(Target(coordinates, prior, centre[:, 0]))
+        ):
+            return {}
         if any(axis.sharpness for axis in prior._axes):  # the user's prior may lie far from a toy's best fit
             centres[coordinates.row_of[coordinates.interest]] = centre[coordinates.row_of[coordinates.interest]]
         target = Target(coordinates, prior, centre[:, 0], self._data.take(np.repeat(plain, _CHAINS)))

@@ -186,7 +186,9 @@ class ReferencePrior:
             return _Correction(self._describe(*how), ratios) if ratios else linear
 
         found = self._sampled.to_precision(precision, self._error_of_limit, executor)
-        if not (ratios := self._ratios(found.logs)) or (found.is_stuck and self._typical_count > _NEARLY_NORMAL):
+        if not (ratios := self._ratios(found.logs, is_bound=found.is_bound)) or (
+            found.is_stuck and self._typical_count > _NEARLY_NORMAL
+        ):
             return linear
         sizes = f"sampled with {found.draws:,} draws" + (f" and {found.toys:,} toys" if found.toys else "")
         kind = "approximate reference prior" if found.shortfalls else "reference prior"
@@ -234,11 +236,17 @@ class ReferencePrior:
         logs = [0.0 if sums is None else self._model.log_determinant(node, sums) for node, sums in self._nodes]
         return np.asarray((np.array(logs) - self._layout.log_linear(self._points)) / 2)
 
-    def _ratios(self, sampled: Array) -> Ratios | None:
-        """From the logarithms (nodes, 1 + E) of the sampled nodes. None if no node has a value."""
+    def _ratios(self, sampled: Array, *, is_bound: bool = False) -> Ratios | None:
+        """From the logarithms (nodes, 1 + E) of the sampled nodes. None if no node has a value.
+
+        A bound gets its own ratio to the linearised prior as one more error: on the ATLAS likelihoods that also have a
+        true prior, that difference moves a limit about as much as the missing remainder does, or more.
+        """
         logs = np.zeros((len(self._nodes), sampled.shape[1]))
         logs[[one.information is None for one in self._nodes]] = sampled
         logs[:, 0] += self._known_logs
+        if is_bound:
+            logs = np.hstack([logs, logs[:, :1]])
         kept = np.isfinite(logs).all(axis=1)
         return self._layout.interpolate(self._points[:, kept], logs[kept]) if kept.any() else None
 

@@ -54,7 +54,8 @@ class InformationEstimate(NamedTuple):
     toys: int
     #: Why this is not the whole information, in words.
     shortfalls: tuple[str, ...]
-    #: Whether the chains could not move.
+    #: Whether the remainder is missing in whole or in part, and whether that is because no chain could move.
+    is_bound: bool
     is_stuck: bool
 
 
@@ -100,12 +101,14 @@ class SampledInformation:
             else:
                 batches += 1
         shortfalls = []
-        if not batches or stuck > _FEW_STUCK * toys:
+        if is_bound := not batches or stuck > _FEW_STUCK * toys:
             shortfalls.append("a lower bound on the information")
         if any(g is not None and g.is_cut_partial for g in self._bound.statistics):
             shortfalls.append("some negative yields floored and not cut off")
         is_stuck = bool(self._toy_rows) and not batches
-        return InformationEstimate(logs, math.hypot(*errors), tasks * self._size, toys, tuple(shortfalls), is_stuck)
+        return InformationEstimate(
+            logs, math.hypot(*errors), tasks * self._size, toys, tuple(shortfalls), is_bound, is_stuck
+        )
 
     @cached_property
     def _bound(self) -> Bound:

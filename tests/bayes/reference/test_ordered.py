@@ -17,7 +17,6 @@ def shared_signal(counts, background, poi, upper=1):
     return hc.Fitter(channel, strengths=strengths, poi=poi)
 
 
-@pytest.mark.filterwarnings("ignore:.*the end of its range")
 def test_naming_a_share_leaves_the_strength_at_zero():
     alone, both = (shared_signal([100, 100], [100, 100], poi).fit(precision=0.01) for poi in ("mu", ["mu", "share"]))
     assert both.prior.description == "ordered reference prior (share given mu)"

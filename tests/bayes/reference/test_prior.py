@@ -13,6 +13,7 @@ import hepcount as hc
 from hepcount import Norm, Sample
 from hepcount.bayes.engines import BayesianModel
 from hepcount.bayes.marginal import scores
+from hepcount.bayes.marginal.enumeration import Enumeration
 from hepcount.bayes.marginal.nuisances import NuisanceMap
 from hepcount.bayes.reference import sampled
 from hepcount.likelihood.variants import with_measurements
@@ -89,6 +90,18 @@ def test_without_chains_it_is_called_a_bound(monkeypatch):
     bound = with_systematics(0)._bayes.prior("reference")
     assert bound.description.startswith("approximate reference prior (a lower bound on the information")
     assert_allclose(bound.pdf(MU), whole.pdf(MU), rtol=0.04)
+
+
+def test_what_a_bound_does_to_a_limit_is_in_the_quoted_error(monkeypatch):
+    def posterior():
+        return one_channel(6, Sample(5.5, Norm("a", 2.0))).fit(precision=0.002).posterior
+
+    exact = posterior()
+    monkeypatch.setattr(Enumeration, "is_small", False)
+    monkeypatch.setattr(scores, "_MOST_FLOATS", 0)
+    bound = posterior()
+    assert bound.upper_limit_error() > 3 * exact.upper_limit_error()
+    assert bound.upper_limit() == pytest.approx(exact.upper_limit(), abs=2 * bound.upper_limit_error())
 
 
 def test_a_budget_that_runs_out_is_reported(monkeypatch):

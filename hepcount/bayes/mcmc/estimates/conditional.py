@@ -43,8 +43,8 @@ _SUBCELLS = 12
 _SHRINKING, _SHRINKINGS = 0.8, 100
 
 
-def posterior_of(target: Target, position: int, draws: Array) -> Distribution:
-    """Of the prior's parameter at `position`, from the target's draws (P, chains, length), with the prior's error."""
+def posterior_of(target: Target, position: int, draws: Array) -> tuple[Distribution, Distribution]:
+    """Of the prior's parameter at `position`, from draws (P, chains, length): without and with the prior's error."""
     prior, interest = target.prior, target.coordinates.interest
     poi, flat = ParameterOfInterest(target.likelihood, prior.parameters[position]), draws.reshape(len(draws), -1)
     has_own_prior, found = any(positions == [position] for positions, _ in prior._terms), None
@@ -52,13 +52,13 @@ def posterior_of(target: Target, position: int, draws: Array) -> Distribution:
         conditional = Conditional(target, position, flat)
         found = conditional.average(draws) if conditional.is_resolved else None
     if found is not None and len(interest) == 1:
-        return prior._propagate(found)
+        return found, prior._propagate(found)
     points, axis = flat[interest], prior._axes[position]
     if target.tilt is not None:
         points = points[:, _resampled(points[position], target.weights(flat))]
     if found is None:
         found = Empirical(points[position].reshape(draws.shape[1], -1), (axis.lower, axis.upper), "sampled")
-    return prior._propagate(found, points[position], points)
+    return found, prior._propagate(found, points[position], points)
 
 
 def _resampled(values: Array, weights: Array) -> Array:

@@ -52,6 +52,8 @@ class Coordinates:
         self.likelihood, parameters = likelihood, likelihood.parameters
         #: The rows of the prior's parameters.
         self.interest = np.array([parameters.position(name) for name in prior.parameters], dtype=int)
+        #: The first of those, which are of interest. The rest are nuisance parameters that were given a prior.
+        self.reported = self.interest[np.isin(prior.parameters, likelihood.terms.poi)]
         self.varies = ~parameters.fixed
         self.varies[list(held)] = False
         self.lower, self.upper = parameters.lower.copy(), parameters.upper.copy()
@@ -87,11 +89,13 @@ class Coordinates:
         other.maps = [*self.maps, *maps]
         return other
 
-    def with_logarithms(self, rows: Array) -> Coordinates:
-        """With these coordinates logarithmic around their mode, and linear through zero. Their limits are checked."""
-        other, modes = copy.copy(self), self._template[self.free[rows]]
-        other.maps = [*self._choose_maps(rows), Unbounded(rows, np.zeros(modes.shape), _LINEAR_BELOW * np.abs(modes))]
-        other._checked = np.union1d(self._checked, self.free[rows])
+    def with_factors(self, linear: Array, logarithmic: Array) -> Coordinates:
+        """With other maps for some free factors' coordinates. A logarithmic one turns linear through zero."""
+        other, modes = copy.copy(self), self._template[self.free[logarithmic]]
+        other.maps = self._choose_maps(linear, logarithmic)
+        if len(logarithmic):
+            other.maps.append(Unbounded(logarithmic, np.zeros(modes.shape), _LINEAR_BELOW * np.abs(modes)))
+        other._checked = np.union1d(self._checked, self.free[np.append(linear, logarithmic)])
         return other
 
     @property
@@ -299,11 +303,12 @@ class Coordinates:
         for row in rows[is_endless[rows] & ~curvature.slopes.any(axis=1)]:
             raise InputError(f"the free factor {parameters.names[row]!r} multiplies nothing; remove it")
 
-    def _choose_maps(self, but: Iterable[int] = ()) -> list[Map]:
+    def _choose_maps(self, unstretched: Collection[int] = (), but: Collection[int] = ()) -> list[Map]:
         free, parameters = self.free, self.likelihood.parameters
         x, lower, upper = self._template[free, 0], self.lower[free], self.upper[free]
         widths = np.minimum(self.widths, upper - lower)
         is_free = (parameters.kind[free] == Kind.FREE) | np.isin(free, self.interest)
+        is_free[list(unstretched)] = False
         reach = widths * np.where(is_free | (parameters.kind[free] == Kind.MIXTURE), _FAR_FOR_FREE, _FAR)
         # The prior of a factor may have a pole at zero, however far that is.
         has_lower, has_upper = (x - lower < reach) | (is_free & (lower == 0)), upper - x < reach

@@ -146,7 +146,7 @@ class Target:
 
     def tilted_for(self, x: Array, weights: Array) -> Target:
         """Tilted to suit weighted draws (P, N) of the posterior, if there is just one parameter of interest."""
-        if len(self.likelihood.terms.poi) != 1 or not self.coordinates.varies[row := self.coordinates.interest[0]]:
+        if len(self.coordinates.reported) != 1 or not self.coordinates.varies[row := self.coordinates.reported[0]]:
             return self
         median, high = weighted_quantiles(x[row], weights, np.array([0.5, 0.9]))
         return self.tilted(Tilt(median, high - median)) if high > median else self

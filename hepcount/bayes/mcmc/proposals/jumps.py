@@ -60,9 +60,8 @@ def scan_jumps(target: Target) -> dict[int, Jump]:
     """By parameter, for those like a mass: free, nonlinear and between two limits, with more than one plain peak."""
     coordinates, likelihood, jumps = target.coordinates, target.likelihood, dict[int, Jump]()
     rows, is_free = likelihood.structure.nonlinear_rows, likelihood.parameters.kind == Kind.FREE
-    for parameter in rows[
-        (coordinates.lone & is_free & np.isfinite(coordinates.upper - coordinates.lower))[rows]
-    ].tolist():
+    is_bounded = np.isfinite(coordinates.upper - coordinates.lower)
+    for parameter in rows[(coordinates.lone & is_free & is_bounded)[rows]].tolist():
         lower, span = coordinates.lower[parameter], coordinates.upper[parameter] - coordinates.lower[parameter]
         count = np.clip(math.ceil(2 * span / likelihood.scales[parameter]), _FEWEST_CELLS, _MOST_CELLS)
         edges = lower + span * np.linspace(1e-6, 1 - 1e-6, count + 1)
@@ -162,7 +161,7 @@ class GivenTheRest:
     def of(cls, coordinates: Coordinates) -> GivenTheRest | None:
         """For the first parameter of interest that is free and linear, or else for such a strength."""
         likelihood, parameters = coordinates.likelihood, coordinates.likelihood.parameters
-        for row in (*coordinates.interest[: len(likelihood.terms.poi)], *parameters.free_strengths):
+        for row in (*coordinates.reported, *parameters.free_strengths):
             if coordinates.lone[row] and parameters.kind[row] == Kind.FREE and likelihood.structure.is_linear_in(row):
                 return cls(coordinates, ParameterOfInterest(likelihood, parameters.names[row]))
         return None
