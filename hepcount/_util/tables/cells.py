@@ -33,6 +33,8 @@ class Numeric(ABC):
         Round to the third significant digit of this, such as a related uncertainty.
     decimals
         Show exactly this many decimals, whatever the rest of the column does.
+    own_digits
+        Pad no cell of this column to the decimals of the others, as where its rows are different quantities.
     signed
         Write a plus before a positive value.
     prefix, note
@@ -41,6 +43,7 @@ class Numeric(ABC):
 
     scale: float | None = None
     decimals: int | None = None
+    own_digits: bool = False
     signed: bool = False
     prefix: str = ""
     note: str = ""
@@ -205,6 +208,7 @@ def write_column(cells: Sequence[Cell], markup: Markup) -> Iterator[tuple[str, s
     places = [place for cell in free if cell not in exact and (place := place_of(cell)) is not None]
     finest, coarsest = min(places, default=0), max(places, default=0)
     is_shared = not with_exponents and coarsest - finest <= _MOST_EXTRA_DIGITS
+    is_shared &= not any(cell.own_digits for cell in free)
     for cell in cells:
         if isinstance(cell, str):
             yield "", markup.escape(cell)
