@@ -35,6 +35,7 @@ from hepcount.studies.summary import (
     PosteriorSummary,
     ProfileSummary,
     Summary,
+    brief_method,
     method_notes,
 )
 from hepcount.studies.systematics.nuisances import correlation_matrix
@@ -60,9 +61,8 @@ def summarise(fitted: Fitted, profile: Profile, levels: Levels, kind: str = "cen
     if pois:
         notes = list(method_notes(blocks))
     else:
-        notes = [
-            f"Posterior: {inference.description}. Mean +- standard deviation. See {Advice.YIELDS} and {Advice.PULLS}."
-        ]
+        how = brief_method(inference.engine, inference.description)
+        notes = [f"Posterior: mean +- standard deviation; {how}. See {Advice.YIELDS} and {Advice.PULLS}."]
     rows, nuisances, warnings = _shown_nuisances(likelihood), dict[str, NuisanceSummary](), tuple[str, ...]()
     if len(rows):
         nuisances, warnings = _nuisances(fitted, rows[:_MOST_NUISANCES])
@@ -72,9 +72,8 @@ def summarise(fitted: Fitted, profile: Profile, levels: Levels, kind: str = "cen
     for approach in (BAYESIAN, FREQUENTIST) if len(pois) > 1 else ():
         # The blocks above say why an approach has no answer.
         with suppress(HepcountError):
-            matrix, method = correlation_matrix(fitted, np.array([poi.index for poi in pois]), approach)
+            matrix, _ = correlation_matrix(fitted, np.array([poi.index for poi in pois]), approach)
             correlations[approach] = frozen(matrix)
-            notes.append(f"Strongest correlations ({approach}): {method[0].lower()}{method[1:]}.")
     of_blocks = (part.warnings for one in blocks for part in (one.posterior, one.profile))
     return Summary(
         seed=fitted.seed,

@@ -260,7 +260,7 @@ class Summary(Storable, Printable):
         return Table(
             f"{subject} from {self.model}" if blocks else f"Background-only fit to {self.model}",
             ("", f"Bayesian posterior{posterior}", f"profile likelihood{profile}"),
-            [*rows, *self._correlation_rows()],
+            [[_with_own_digits(cell) for cell in row] for row in [*rows, *self._correlation_rows()]],
             [*self.notes, *self.model.notes, *warning_notes(self.warnings)],
         )
 
@@ -306,10 +306,9 @@ def method_notes(blocks: list[ParameterSummary]) -> tuple[str, ...]:
     """How each column was made, and what the reader should know before quoting it."""
     first = blocks[0].posterior
     kind, _, how = first.interval.method.partition(", ")
-    # An exact posterior needs no more words; a sampled one names its sampler.
-    how = how if first.engine == "exact" and how == "exact" else f"{how} ({first.method})"
-    prior = first.prior_description.removeprefix("exact ")
-    notes = [f"Posterior: mean +- standard deviation and {kind} interval; {prior}; {how}."]
+    if first.engine != "exact" and how != "improper":
+        how = brief_method(first.engine, first.method)
+    notes = [f"Posterior: mean +- standard deviation and {kind} interval; {_brief_prior(first)}; {how}."]
     intervals = {plain_label(one.label): one.profile.interval.method for one in blocks if one.profile.interval}
     limits = {plain_label(one.label): one.cls.method for one in blocks if one.cls and not one.cls.failure}
     profile = [f"Profile: best fit and asymptotic interval ({_by_method(intervals)})."] if intervals else []
@@ -327,7 +326,27 @@ def method_notes(blocks: list[ParameterSummary]) -> tuple[str, ...]:
         notes += [_cls_note(warning) for warning in (one.cls.warnings if one.cls else ())]
         if one.few_events:
             notes.append(_few_events_note(one.few_events))
+    if math.comb(len(blocks), 2) > _STRONGEST_SHOWN:
+        notes.append(f"Only the {_STRONGEST_SHOWN} strongest correlations are shown.")
+    if len(blocks) > 1 and any(one.profile.at_boundary for one in blocks):
+        notes.append("A best fit on its boundary shows no correlation.")
     return distinct(notes)
+
+
+def _brief_prior(posterior: PosteriorSummary) -> str:
+    """A reference prior comes last in the description, and how it was computed follows it in parentheses."""
+    others, name, details = posterior.prior_description.partition("reference prior (")
+    brief = (others + name.removesuffix(" (")).replace("exact reference prior", "reference prior")
+    if "approximate" in details or "linearised" in details:
+        return brief.replace("ordered reference", "approximate ordered reference")
+    return brief
+
+
+def brief_method(engine: str, description: str) -> str:
+    """How the nuisance parameters were integrated out. The chains' kind and length are left to their diagnostics."""
+    if engine == "exact":
+        return engine
+    return "sampled with Markov chains" if " chains of " in description else description
 
 
 def _by_method(methods: Mapping[str, str]) -> str:
@@ -351,6 +370,11 @@ def _few_events_note(few: FewEvents) -> str:
 
 def _shown(block: ParameterSummary) -> str:
     return plain_label(with_unit(block.label, block.unit))
+
+
+def _with_own_digits(cell: Cell) -> Cell:
+    """Each parameter is rounded by its own width, whatever the others need."""
+    return cell if isinstance(cell, str) else replace(cell, own_digits=True)
 
 
 def _scale(interval: Interval) -> float | None:

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from analysis import analysis
 from models import one_channel, three_bins
 
 import hepcount as hc
+from hepcount.studies.summary import method_notes
 
 
 def test_a_block_for_each_parameter_of_interest():
@@ -134,3 +137,35 @@ def test_the_shortest_interval():
     assert tuple(result.summary(0.9).posterior.interval) == pytest.approx((0.0512933, 2.995732))
     with pytest.raises(hc.InputError, match="saved with shortest"):
         hc.load_result(result.to_dict(kind="shortest")).summary(kind="central")
+
+
+def test_each_parameter_is_rounded_by_its_own_width():
+    """Best fits of 1000 +- 110 events over 11,000, and of 1 +- 0.11 times that signal."""
+    channels = [hc.Channel(name, 12_000, signal={name: s}, background=11_000) for name, s in [("a", 1), ("b", 1000)]]
+    table = str(hc.Fitter(channels, strengths={"a": hc.Free("n"), "b": hc.Free("r")}).fit("flat", precision=0.05))
+    assert re.search(r"n: estimate +\d+ \+- 1\d\d .* 1000\n", table)
+    assert re.search(r"r: estimate +\d\.\d{3} \+- 0\.1\d\d .* 1\.000\n", table)
+    assert "interval; flat prior; sampled with Markov chains.\nProfile" in table
+    assert table.endswith("CLs: asymptotic.")
+
+
+@pytest.mark.parametrize(
+    ("description", "brief"),
+    [
+        ("exact reference prior (free factor at the best fit and projected out)", "reference prior"),
+        ("approximate reference prior (the linear bound on the information)", "approximate reference prior"),
+        ("ordered reference prior (m given mu)", "ordered reference prior"),
+        (
+            "ordered reference prior (m given mu in the linearised model; mu: reference prior (sampled))",
+            "approximate ordered reference prior",
+        ),
+        (
+            "k: the user's prior (f); mu: reference prior (sampled with 1,024 draws)",
+            "k: the user's prior (f); mu: reference prior",
+        ),
+    ],
+)
+def test_the_table_names_the_prior_briefly_and_says_if_it_is_approximate(description, brief):
+    block = hc.Fitter(hc.Channel("SR", 30, signal=1, background=20)).fit().summary().parameters["mu"]
+    block = replace(block, posterior=replace(block.posterior, prior_description=description))
+    assert method_notes([block])[0].endswith(f"interval; {brief}; exact.")
