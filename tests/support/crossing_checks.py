@@ -13,7 +13,7 @@ from scipy import stats
 
 import hepcount as hc
 
-#: How far -2 ln L may lie from its threshold at the end of an interval, and on a contour, which is interpolated.
+#: How far -2 ln L may lie from its threshold at the end of an interval, and on a contour.
 _END, _CONTOUR = 0.01, 0.1
 #: The sampler's precision, and how many of its quoted errors a number may be off.
 _PRECISION, _ERRORS = 0.02, 4
@@ -44,11 +44,16 @@ class Case:
 
     @cached_property
     def result(self):
-        return self.fitter.fit("flat", precision=_PRECISION)
+        # Under a pole the likelihood levels off, so a flat prior is improper.
+        return self.fitter.fit("reference" if self.hand.strength == "pole" else "flat", precision=_PRECISION)
 
     def rise(self, held):
         """-2 ln L above its minimum, by the independent fit."""
         return reference.fit(self.hand, held)[0] - self.least
+
+    def probes(self):
+        """Values of the first parameter, all over the range that matters."""
+        return np.linspace(max(self.hand.form.limits[self.poi[0]][0], -3), 3, 13)[1:]
 
     def assert_end(self, value, threshold, is_marked, name=None):
         """An end lies on the threshold. Or it is marked or infinite, and then the data allow it."""
@@ -79,7 +84,7 @@ def profile_region(case):
     for piece in pieces:
         case.assert_end(piece.lower, threshold, piece.lower_at_boundary)
         case.assert_end(piece.upper, threshold, piece.upper_at_boundary)
-    for value in np.linspace(max(case.hand.form.limits[case.poi[0]][0], -3), 3, 13)[1:]:
+    for value in case.probes():
         rise = case.rise({case.poi[0]: value})
         is_inside = any(piece.lower <= value <= piece.upper for piece in pieces)
         assert is_inside == (rise < threshold) or abs(rise - threshold) < _END, f"{value} at {rise:.2f}: {pieces}"
@@ -96,13 +101,16 @@ def profile_contour(case):
     if len(case.poi) == 1:
         raise NotApplicable
     threshold = stats.chi2.ppf(0.95, 2)
-    lowest = np.array([case.hand.form.limits[name][0] for name in case.poi])
-    points = np.asarray(case.fitter.profile().contour(*case.poi, 0.95))
-    points = points[np.isfinite(points).all(axis=1)]
-    for point in points[:: max(len(points) // 12, 1)]:
-        rise = case.rise(dict(zip(case.poi, point, strict=True)))
-        is_cut = np.isclose(point, lowest).any() and rise < threshold
-        assert is_cut or abs(rise - threshold) < _CONTOUR, f"at {point} the rise is {rise:.2f}"
+    found = case.fitter.profile().contours(*case.poi, 0.95)
+    points, at_boundary = np.concatenate(found.lines), np.concatenate(found.at_boundary)
+    for index in np.linspace(0, len(points) - 1, 12, dtype=int):
+        rise = case.rise(dict(zip(case.poi, points[index] + 1e-7 * at_boundary[index], strict=True)))
+        is_cut = at_boundary[index] and rise < threshold
+        assert is_cut or abs(rise - threshold) < _CONTOUR, f"at {points[index]} the rise is {rise:.2f}"
+    # No island is missing: each allowed value of the first parameter lies within the span of a line.
+    for x in case.probes():
+        if case.rise({case.poi[0]: x}) < threshold - _CONTOUR:
+            assert any(line[:, 0].min() <= x <= line[:, 0].max() for line in found.lines), f"{x} is left out"
 
 
 def cls_limit(case):
@@ -114,7 +122,7 @@ def cls_limit(case):
 
 
 def _flat_posterior(case):
-    if case.hand.strength == "pole":  # improper: the likelihood levels off as T grows
+    if case.hand.strength == "pole":  # change_of_parameter checks its posterior
         raise NotApplicable
     ends = {name: case.result.marginal(name).ppf([0.001, 0.999]) for name in case.poi}
     if not np.isfinite(list(ends.values())).all():
@@ -168,10 +176,11 @@ def asimov_data(case):
     fitted = reference.fit(case.hand, truth)[1]
     for stage, values in {"pre-fit": case.hand.nominal(), "post-fit": fitted}.items():
         asimov = case.fitter.asimov(truth[case.poi[0]], stage=stage)
-        expected = case.hand.expected(values | truth)
+        expected = case.hand.merged(case.hand.expected(values | truth))
         for channel in asimov.model.channels:
             if channel.name not in case.hand.unfitted:
-                np.testing.assert_allclose(channel.observed, expected[BINS[channel.name]], rtol=1e-3, err_msg=stage)
+                wanted = expected[BINS[channel.name]][: np.size(channel.observed)]
+                np.testing.assert_allclose(channel.observed, wanted, rtol=1e-3, err_msg=stage)
         best = asimov.profile().best
         best = abs(best) if case.hand.strength == "square" else best
         assert abs(best - truth[case.poi[0]]) < 2e-3, f"{stage} Asimov data of {truth} fit to {best}"

@@ -118,11 +118,15 @@ UNCERTAINTIES = {
     "fractions": {"fraction[SR1]": _beta(9, 6)},
     "correlation": {"jes": _standard_normal(), "jer": _standard_normal()},
     "covariance": {"background_shift[SR2]": Nuisance(0.0, (-10, 10), lambda x, centre: ((x - centre) / 1.5) ** 2)},
+    "peak": {"position": Nuisance(5.0, (0, 10), lambda x, centre: ((x - centre) / 0.7) ** 2)},
+    "morph": {"mixing": Nuisance(0.5, (0, 1), lambda x, centre: 0 * x)},
     "log-normal factor": {"theory": replace(_standard_normal(), span=(-6, 6))},
     "constraint": {"scale": Nuisance(1.0, (0, 1.6), lambda x, centre: ((x**2 - centre**2) / 0.2) ** 2)},
 }
 _TILT = np.array([0.15, -0.2, 0.1, 0.0])
 _CORRELATION = 0.6
+#: The width of the peak, and the ratio of the morph's two templates.
+_WIDTH, _MORPHED = 2.5, np.array([2.0, 0.6])
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,8 @@ class Crossing:
     fixed: dict = field(default_factory=dict)
     unfitted: frozenset = frozenset()
     correlation: float = _CORRELATION
+    #: Whether the two bins of "SR1" are one.
+    is_merged: bool = False
     #: Where the constraint terms peak, if not at the nominal values: for Asimov data.
     centres: dict = field(default_factory=dict)
 
@@ -165,7 +171,13 @@ class Crossing:
         x = {name: np.asarray(value, float)[..., None] for name, value in (self.fixed | values).items()}
         in_channel = {name: np.isin(range(4), range(4)[bins]) for name, bins in BINS.items()}
         factor_a, factor_b = self.form.factors(x)
-        signal = (factor_a * self.signals[0] + factor_b * self.signals[1]) * x.get("efficiency", 1)
+        a, b = self.signals
+        if "position" in x:
+            shares = np.diff(special.ndtr((_EDGES - x["position"]) / _WIDTH))
+            a = np.where(in_channel["SR1"], a[:2].sum() * np.tile(shares, 2) / shares.sum(-1, keepdims=True), a)
+        if "mixing" in x:
+            b = b * np.where(in_channel["SR1"], 1 + x["mixing"] * np.tile(_MORPHED - 1, 2), 1)
+        signal = (factor_a * a + factor_b * b) * x.get("efficiency", 1)
         if "fraction[SR1]" in x:
             signal = signal * np.where(in_channel["SR1"], x["fraction[SR1]"], 1 - x["fraction[SR1]"])
         top = self.background * (1 + tilt * x.get("tilt", 0) * _TILT) * x.get("k", 1) * x.get("flux", 1)
@@ -175,13 +187,17 @@ class Crossing:
         extra = x.get("fakes[SR2]", 3.0) + x.get("background_shift[SR2]", 0)
         return self.exposure * (signal + top + in_channel["SR2"] * extra)
 
+    def merged(self, yields):
+        """Where two bins are one, the first holds both and the second is empty."""
+        return yields @ np.eye(4)[[0, 0, 2, 3]] if self.is_merged else yields
+
     def deviance(self, values):
         """-2 ln L up to a constant. It is infinite where a total would be negative with no Shape."""
         is_fitted = ~np.isin(range(4), [i for name in self.unfitted for i in range(4)[BINS[name]]])
         with np.errstate(all="ignore"):
-            expected = np.maximum(self.expected(values), 0)
-            terms = 2 * (expected - self.counts + special.rel_entr(self.counts, expected))
-            terms = np.where(self.expected(values, tilt=False) < 0, np.inf, terms)
+            counts, expected = self.merged(self.counts), np.maximum(self.merged(self.expected(values)), 0)
+            terms = 2 * (expected - counts + special.rel_entr(counts, expected))
+            terms = np.where(self.merged(self.expected(values, tilt=False)) < 0, np.inf, terms)
             total = terms[..., is_fitted].sum(axis=-1) + self._penalty(self.fixed | values)
         return np.where(np.isnan(total), np.inf, total)
 
@@ -227,7 +243,12 @@ class Crossing:
         if name == "SR2":
             background["fakes"] = hc.Gamma(mean=3.0, std=0.9) if has("gamma") else 3.0
         efficiency = [hc.Factor("efficiency", hc.Beta(16, 6))] if has("beta factor") else []
-        signal = {key: hc.Sample(row[bins], *efficiency) for key, row in zip("ab", self.signals, strict=True)}
+        a, b = self.signals[:, bins]
+        if name == "SR1" and has("peak"):
+            a = hc.Curve.gaussian(hc.Factor("position", mean=5, std=0.7), _WIDTH, events=a.sum())
+        if name == "SR1" and has("morph"):
+            b = hc.Morph(hc.Free("mixing", start=0.5, limits=(0, 1)), {0: b, 1: b * _MORPHED}, method="vertical")
+        signal = {"a": hc.Sample(a, *efficiency), "b": hc.Sample(b, *efficiency)}
         return hc.Channel(name, self.data(name), signal=signal, background=background)
 
     def data(self, name):
@@ -289,11 +310,17 @@ def _leave_out(edit):
 
 def _scale(hand, model, rng, folder):
     # Parameters that are counted in events would change their unit.
-    if hand.unfitted or {"gamma", "covariance"} & set(hand.uncertainties):
+    if hand.unfitted or hand.is_merged or {"gamma", "covariance"} & set(hand.uncertainties):
         return None
     counts = rng.poisson(3 * hand.counts).astype(float)
     scaled = replace(hand, exposure=3 * hand.exposure, counts=counts)
     return scaled, model.scaled(3).with_data({name: scaled.data(name) for name in BINS})
+
+
+def _rebin(hand, model, rng, folder):
+    if len(hand.form.limits) > 1 and "morph" in hand.uncertainties:  # more unknowns than bins
+        return None
+    return replace(hand, is_merged=True), model.rebin("SR1", edges=_EDGES[[0, -1]])
 
 
 def _rename_and_back(hand, model, rng, folder):
@@ -323,6 +350,7 @@ EDITS = {
     "mask": _leave_out("mask"),
     "hold out": _leave_out("hold_out"),
     "scale": _scale,
+    "rebin": _rebin,
     "rename": _rename_and_back,
     "combine": _split_and_combine,
     "save": _save_and_load,
