@@ -14,13 +14,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
 # Any warning is an error, except these of the libraries in the recipes: ArviZ 0.23, and the validator of HEPData.
 @pytest.mark.filterwarnings(
     r"ignore:\s*ArviZ is undergoing:FutureWarning",
     "ignore:jsonschema.*RefResol.* is deprecated:DeprecationWarning",
     r"ignore:unclosed file.*\.yaml:ResourceWarning",
 )
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(pyplot.rcParams, "figure.max_open_warning", 0)  # a page is a gallery
@@ -42,7 +46,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
         pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "tutorials" / "README.md"], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "tutorials" / "README.md"], ids=name_of)
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)", prose):

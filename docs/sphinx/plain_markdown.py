@@ -12,13 +12,14 @@ def _toctree(entries, caption=""):
 
 
 def _sidebar(readme, root):
-    """The notebooks by their numbers, and the manual in the order of the README's table of pages."""
+    """The notebooks by their numbers, and the guide and the reference in the README's order."""
     notebooks = sorted(f"tutorials/{path.stem}" for path in (root / "tutorials").glob("*.ipynb"))
     pages = dict.fromkeys(re.findall(r"\]\((docs/[\w/-]+)\.md\)", readme.partition("\n## Manual\n")[2]))
+    guide = [page for page in pages if page.startswith("docs/guide/")]
     return (
-        _toctree(["Overview <tutorials/README>", *notebooks], "Tutorials")
-        + _toctree(pages, "Manual")
-        + _toctree(["docs/api/index"], "Reference")
+        _toctree(guide, "Guide")
+        + _toctree(["Overview <tutorials/README>", *notebooks], "Tutorials")
+        + _toctree([*(page for page in pages if page not in guide), "docs/api/index"], "Reference")
     )
 
 
