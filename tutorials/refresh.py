@@ -67,6 +67,7 @@ def execute(path):
             "IPYTHONDIR": str(Path(folder, "ipython")),
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",
             "OPENBLAS_NUM_THREADS": "1",
+            "TQDM_DISABLE": "1",
         }
         return client.execute(cwd=folder, env=os.environ | settings, cleanup_kc=True)
 
