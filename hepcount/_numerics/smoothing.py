@@ -11,19 +11,25 @@ from hepcount._util.arrays import Array
 _FIRST_TOLERANCE, _MOST_TURNS = 0.08, 4
 #: A step of the ratio below this is rounding.
 _FLAT = 1e-9
+#: For one degree of freedom.
+_MEDIAN_CHI_SQUARED = 0.4549
 
 
 def smooth_ratio(varied: Array, nominal: Array, variances: Array) -> Array:
     """`varied` with a smooth ratio to `nominal`, which is not negative, and with the same sum.
 
-    Bins are grouped until each group's nominal yield has an MC error of 8%, and that is halved until the groups' ratio
-    turns at most four times. Straight lines through the groups' ratios, which unlike steps keep a tilt, are then
-    smoothed by 353QH. A ratio that never turns shows no noise, and is left alone.
+    Bins are grouped until each group has an MC error of 8%, and that is halved until the groups' ratio turns at most
+    four times. The error is the nominal's, or what the ratio's own scatter shows if that is more, as it is for a
+    variation from a small sample. Straight lines through the groups' ratios, which unlike steps keep a tilt, are then
+    smoothed by 353QH. A ratio that turns at no more than every sixth bin shows no noise, and is left alone.
     """
     is_filled = nominal > 0
-    if not is_filled.any() or (_turns(varied[is_filled] / nominal[is_filled]) == 0 and not varied[~is_filled].any()):
+    # Noise turns at two of three inner bins.
+    is_quiet = _turns(varied[is_filled] / nominal[is_filled]) <= max(is_filled.sum() - 2, 0) / 6
+    if not is_filled.any() or (is_quiet and not varied[~is_filled].any()):
         return varied
     tolerance, position = _FIRST_TOLERANCE, np.arange(len(nominal))
+    variances = np.maximum(variances, _noise(varied[is_filled], nominal[is_filled]) * nominal)
     if not variances.any():  # start from single bins, and take the weights as equal
         variances, tolerance = nominal, float(nominal[is_filled].min()) ** -0.5 * (1 + _FLAT)
     while True:
@@ -78,6 +84,14 @@ def _running_median(values: Array, width: int) -> Array:
     for size in range(3, min(width, len(values)) + 1, 2):
         result[size // 2 : len(values) - size // 2] = np.median(sliding_window_view(values, size), axis=1)
     return result
+
+
+def _noise(varied: Array, nominal: Array) -> float:
+    """The c for which a bin's ratio has the variance c / nominal, from the median of its squared second differences."""
+    if len(nominal) < 3:
+        return 0.0
+    squares = np.diff(varied / nominal, 2) ** 2 / np.convolve(1 / nominal, [1, 4, 1], "valid")
+    return float(np.median(squares)) / _MEDIAN_CHI_SQUARED
 
 
 def _groups(nominal: Array, variances: Array, tolerance: float) -> Array:

@@ -13,9 +13,18 @@ _MOST_ROWS_SHOWN = 30
 
 
 class ModelChange(NamedTuple):
-    """One thing that an edit did, under the names of that time. A field that does not apply is empty."""
+    """One thing that an edit did.
 
-    #: The method of `Model`, such as "prune".
+    Attributes
+    ----------
+    edit
+        The method of `Model`, such as "prune".
+    channel, process, parameter
+        What it touched, under the names of that time; empty where one does not apply.
+    text
+        What it did.
+    """
+
     edit: str
     channel: str
     process: str
@@ -30,7 +39,7 @@ class ModelChanges(Printable):
     Attributes
     ----------
     entries
-        Each has the `edit`, the `channel`, `process` and `parameter` that it touched, and a `text`.
+        Each `ModelChange`.
     """
 
     entries: tuple[ModelChange, ...]

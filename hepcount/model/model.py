@@ -312,8 +312,9 @@ class Model(Immutable):
         """Take the noise of the simulation out of Shapes, and keep the sum of each template.
 
         As in TRExFitter, bins are grouped until the nominal's MC error is 8%, which is halved until the ratio to the
-        nominal turns at most four times, and 353QH is applied twice. A ratio that never turns is left alone. Real
-        structure as narrow as two bins is lost too, so choose the variations that are noisy.
+        nominal turns at most four times, and 353QH is applied twice. Where the ratio scatters by more than the
+        nominal's error, that scatter counts instead. A ratio that seldom turns is left alone. Real structure as
+        narrow as two bins is lost too, so choose the variations that are noisy.
 
         Parameters
         ----------

@@ -25,7 +25,7 @@ _PEAK_TOLERANCE, _MOST_PEAK_ITERATIONS = 1e-10, 200
 
 #: The group and the source of the parameters for the errors of a simulation.
 MC_STATISTICS = "MC statistics"
-#: The pulls at which `Quantiles` are tabulated. A cubic through them is good to about 1e-5 of the width.
+#: The pulls at which a `QuantileTable` has its values. A cubic through them is good to about 1e-5 of the width.
 PULLS = np.linspace(-7, 7, 225)
 
 #: A range as iminuit takes it: None is no limit.
@@ -63,7 +63,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Quantiles:
+class QuantileTable:
     """Any distribution, as the value that has the probability Phi(z) below it, at each z of `PULLS`."""
 
     values: tuple[float, ...] = field(repr=False)
@@ -101,7 +101,7 @@ class Parameter:
     label: str = field(default="", compare=False)
     unit: str = field(default="", compare=False)
     #: For a standard normal x, the distribution of the factor that it stands for.
-    quantiles: Quantiles | None = None
+    quantiles: QuantileTable | None = None
 
     @property
     def as_factor(self) -> formula.Expression:

@@ -34,6 +34,8 @@ def test_smoothing_leaves_a_noiseless_tilt_alone(variances):
     model = with_shape(NOMINAL * (1 + 0.1 * X), NOMINAL * np.exp(-0.1 * X), variances=variances)
     assert model.smooth() == model
     assert not model.smooth().changes
+    wider = with_shape(NOMINAL * (0.9 + X**2), NOMINAL * (1.1 - 0.5 * X**2), variances=variances)
+    assert wider.smooth() == wider
 
 
 @pytest.mark.parametrize("tracked", [True, False])
@@ -46,6 +48,15 @@ def test_smoothing_brings_a_noisy_tilt_closer_to_the_truth_and_keeps_its_sum(tra
         ratios.append(np.sum((smooth - truth) ** 2 / truth) / np.sum((noisy - truth) ** 2 / truth))
     assert max(ratios) < 1
     assert np.mean(ratios) < 0.35
+
+
+def test_smoothing_sees_the_noise_of_a_variation_from_a_small_sample():
+    rng, nominal = np.random.default_rng(5), 1000 * np.diff(-np.exp(-np.linspace(0, 5, 21)))
+    worst = []
+    for _ in range(20):
+        model = with_shape(rng.poisson(nominal), nominal, nominal, variances=nominal / 1000).smooth()
+        worst.append(np.abs(shape_of(model).up / nominal - 1).max())
+    assert np.median(worst) < 0.25  # the last bin alone has an error of 70%
 
 
 def test_smoothing_removes_the_constraint_that_noise_puts_on_a_parameter():

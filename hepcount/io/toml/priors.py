@@ -20,7 +20,7 @@ from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import Node, located
 from hepcount.io.toml.syntax import Table
 from hepcount.model.modifiers import Factor
-from hepcount.model.parameters import PULLS, REFERENCE_SHAPE, Kind, Parameter, Quantiles
+from hepcount.model.parameters import PULLS, REFERENCE_SHAPE, Kind, Parameter, QuantileTable
 
 #: Each way to give a Gamma: its required keys, its optional ones, and its constructor.
 _GAMMA_FORMS: tuple[tuple[tuple[str, ...], tuple[str, ...], Callable[..., Gamma | GammaMixture]], ...] = (
@@ -88,13 +88,13 @@ class Values:
         with located(node.where):
             return beta_with_auxiliary(a, b, (passed, failed))
 
-    def quantiles(self, node: Node) -> Quantiles | None:
+    def quantiles(self, node: Node) -> QuantileTable | None:
         """A continuous distribution of scipy.stats by its name and arguments, or any other by its quantiles."""
         if "scipy" not in (table := node.table((), open=True)):
             table = node.table(("quantiles",), ("text",))
             if (np.diff(values := table["quantiles"].numbers(len(PULLS))) < 0).any():
                 table["quantiles"].fail("must not decrease")
-            return Quantiles(tuple(values.tolist()), table["text"].text() if "text" in table else "a table")
+            return QuantileTable(tuple(values.tolist()), table["text"].text() if "text" in table else "a table")
         from scipy import stats
 
         families = {name: one for name, one in vars(stats).items() if isinstance(one, stats.rv_continuous)}

@@ -12,7 +12,7 @@ from hepcount.model.channel import Channel
 from hepcount.model.keywords import check_channels, check_correlations
 from hepcount.model.modifiers import Modifier
 from hepcount.model.modifiers.curves import OWN_PARAMETERS
-from hepcount.model.modifiers.systematics import Systematic
+from hepcount.model.modifiers.systematics import SystematicModifier
 from hepcount.model.parameters import Origin, Parameter
 from hepcount.model.process import Process, check_process_name
 from hepcount.model.specification import Specification
@@ -133,7 +133,7 @@ def _merged(process: Process) -> tuple[Modifier, ...]:
     """The modifiers, where two Norms that have got one name multiply, and two Shapes add."""
     found: dict[object, Modifier] = {}
     for position, modifier in enumerate(process.modifiers):
-        key = (type(modifier), modifier._parameter) if isinstance(modifier, Systematic) else position
+        key = (type(modifier), modifier._parameter) if isinstance(modifier, SystematicModifier) else position
         twin: Any = found.get(key)
         found[key] = modifier if twin is None else twin._plus(modifier, process.nominal)
     return tuple(found.values())

@@ -19,7 +19,7 @@ from hepcount.model.edits.rebinning import ordered_edges
 from hepcount.model.modifiers import CombineNorm, Formula, Modifier, Norm, Shape, factor_of, with_parameter
 from hepcount.model.modifiers.base import changed
 from hepcount.model.modifiers.datacard import CombineShape
-from hepcount.model.modifiers.systematics import Systematic
+from hepcount.model.modifiers.systematics import SystematicModifier
 from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.patterns import Patterns, select
 from hepcount.model.process import Process
@@ -88,7 +88,7 @@ def prune(specification: Specification, terms: Terms, least_norm: float, least_s
     def pruned(channel: Channel, process: Process) -> Process:
         factor = process.factor_at_start(channel._binning, starts) if process.shapes else 1.0
         weights = np.asarray(factor**2 / np.maximum(expected[channel.name], 1.0))
-        by_name: defaultdict[str, list[Systematic]] = defaultdict(list)
+        by_name: defaultdict[str, list[SystematicModifier]] = defaultdict(list)
         for one in (*process.norms, *process.shapes):
             by_name[one.name].append(one)
         edited: dict[Modifier, Modifier | None] = {}
@@ -108,7 +108,7 @@ def prune(specification: Specification, terms: Terms, least_norm: float, least_s
 
 
 def _pruned(
-    modifiers: Sequence[Systematic], nominal: Array, weights: Array, least_norm: float, least_shape: float
+    modifiers: Sequence[SystematicModifier], nominal: Array, weights: Array, least_norm: float, least_shape: float
 ) -> tuple[dict[Modifier, Modifier | None], str]:
     """What replaces the Norm and the Shape that one parameter has on one process, and what that drops, in words.
 

@@ -37,7 +37,7 @@ from hepcount.model.parameters import (
     Kind,
     Limits,
     Parameter,
-    Quantiles,
+    QuantileTable,
     gamma_parameter,
     limits_of,
     mixture_parameter,
@@ -389,7 +389,7 @@ def _measured_parameter(name: str, distribution: Any, what: str) -> Parameter:
     return gamma_parameter(name, distribution.shape, distribution.rate, distribution._auxiliary_counts)
 
 
-def _quantiles(given: Any, what: str) -> Quantiles:
+def _quantiles(given: Any, what: str) -> QuantileTable:
     distribution = as_distribution(given, what)
     with np.errstate(all="ignore"):
         values = np.maximum.accumulate(distribution._ppf(ndtr(PULLS)))
@@ -397,7 +397,7 @@ def _quantiles(given: Any, what: str) -> Quantiles:
         raise InputError(f"{what} has no finite quantile at {PULLS[np.isfinite(values).argmin()]:g} sigma")
     if values[-1] <= 0:
         raise InputError(f"{what} has its support at and below zero, where no factor lies; put the sign in a Formula")
-    return Quantiles(tuple(values.tolist()), f"{distribution!r:.60}".partition("\n")[0], _scipy_arguments(given))
+    return QuantileTable(tuple(values.tolist()), f"{distribution!r:.60}".partition("\n")[0], _scipy_arguments(given))
 
 
 def _scipy_arguments(given: Any) -> dict[str, str | float] | None:

@@ -36,7 +36,7 @@ class ShapeChanges(NamedTuple):
     smoothing: Array
 
 
-class Systematic(Modifier):
+class SystematicModifier(Modifier):
     """A variation whose parameter counts sigmas, and which changes nothing at zero."""
 
     _is_factor = False
@@ -52,7 +52,7 @@ class Systematic(Modifier):
         raise NotImplementedError
 
 
-class Norm(Systematic):
+class Norm(SystematicModifier):
     """A log-normal uncertainty of a sample's size, like Combine's lnN.
 
     ``Norm("lumi", 1.02)`` scales by 1.02 at +1 sigma and by 1/1.02 at -1 sigma;
@@ -129,7 +129,7 @@ class CombineNorm(Norm):
     _is_combine = True
 
 
-class Shape(Systematic):
+class Shape(SystematicModifier):
     """A template variation.
 
     The parameter is standard normal. Each bin follows HistFactory's interpolation code 4p: linear
