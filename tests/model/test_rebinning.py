@@ -90,7 +90,7 @@ def test_kept_flow_bins_and_held_out_counts_follow():
     assert model._terms.layout.held_out_counts[0].tolist() == [5, 70, 26, 6]
 
 
-def workspace(path, bounds, samples=("top", "wjets", "fakes")):
+def workspace(path, bounds, samples=("top", "wjets", "fakes"), jes="jes"):
     def merged(values, power=1):
         return (np.add.reduceat(values**power, bounds[:-1]) ** (1 / power)).tolist()
 
@@ -98,11 +98,11 @@ def workspace(path, bounds, samples=("top", "wjets", "fakes")):
         keys = ("name", "type", "data")
         return {"name": name, "data": merged(values), "modifiers": [dict(zip(keys, m, strict=True)) for m in modifiers]}
 
-    shape = ("jes", "histosys", {"hi_data": merged(1.1 * TOP), "lo_data": merged(TOP - 0.1)})
+    shapes = [(jes, "histosys", {"hi_data": merged(1.1 * TOP), "lo_data": merged(TOP - 0.1)})] if jes else []
     errors = np.array([0, 0, 0, 1, 1, 1]) * FAKES / 2  # the first bins have no parameter
     listed = [
         sample("signal", SIGNAL, ("mu", "normfactor", None), ("stat", "staterror", merged(SIGNAL / 3, 2))),
-        sample("top", TOP, ("stat", "staterror", merged(np.sqrt(VARIANCES), 2)), shape, ("k", "normfactor", None)),
+        sample("top", TOP, ("stat", "staterror", merged(np.sqrt(VARIANCES), 2)), *shapes, ("k", "normfactor", None)),
         sample("wjets", FAKES, ("stat", "staterror", merged(FAKES / 2, 2)), ("qcd", "shapefactor", None)),
         sample("fakes", FAKES, ("sideband", "shapesys", merged(errors, 2))),
     ]
@@ -116,13 +116,13 @@ def workspace(path, bounds, samples=("top", "wjets", "fakes")):
     return hc.load(path).model
 
 
-def card(folder, bounds, processes=("top", "fakes"), threshold=12):
+def card(folder, bounds, processes=("top", "fakes"), jes="jes", threshold=12):
     folder.mkdir()
     parts = {"sig": (SIGNAL, SIGNAL / 30), "top": (TOP, VARIANCES), "fakes": (FAKES, FAKES**2 / 2.4)}
     parts |= {
         "data_obs": (DATA, DATA),
-        "top_jesUp": (TOP * np.linspace(1.1, 1, 6), TOP),
-        "top_jesDown": (TOP - 0.1, TOP),
+        f"top_{jes}Up": (TOP * np.linspace(1.1, 1, 6), TOP),
+        f"top_{jes}Down": (TOP - 0.1, TOP),
     }
     with uproot.recreate(folder / "shapes.root") as file:
         for name, (values, variances) in parts.items():
@@ -135,7 +135,7 @@ def card(folder, bounds, processes=("top", "fakes"), threshold=12):
         "process " + " ".join(names),
         "process " + " ".join(map(str, range(len(names)))),
         "rate" + " -1" * len(names),
-        "jes shape " + " ".join("1" if name == "top" else "-" for name in names),
+        f"{jes} shape " + " ".join("1" if name == "top" else "-" for name in names) if jes else "",
         f"k rateParam SR top 1.5\nSR autoMCStats {threshold}\n",
     ]
     (folder / "card.txt").write_text("\n".join(lines))
@@ -160,6 +160,15 @@ def test_a_datacard_equals_the_one_written_by_hand(tmp_path):
     assert_same_likelihood(model.rebin(edges=[0, 1, 4, 12]), expected)
     assert_same_likelihood(saved(model, tmp_path / "a.toml").rebin(edges=[0, 1, 4, 12]), expected)
     assert_same_likelihood(model.drop(processes="fakes"), card(tmp_path / "c", WHOLE, ("top",)))
+
+
+@pytest.mark.parametrize("write", [workspace, card])
+def test_edits_of_variations_equal_the_file_written_by_hand(tmp_path, write):
+    model, without = write(tmp_path / "a", WHOLE), write(tmp_path / "b", WHOLE, jes="")
+    assert_same_likelihood(model.decorrelate("jes", by="process"), write(tmp_path / "c", WHOLE, jes="jes_top"))
+    assert_same_likelihood(model.drop(parameters="jes", within="SR/top"), without)
+    assert_same_likelihood(model.prune(0.3, 0.3), without)
+    assert model.smooth() == model  # both ratios are monotonic
 
 
 def test_the_errors_of_a_factor_by_bin_follow_from_its_widths(tmp_path):

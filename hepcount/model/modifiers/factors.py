@@ -402,8 +402,9 @@ def _quantiles(given: Any, what: str) -> QuantileTable:
 
 def _scipy_arguments(given: Any) -> dict[str, str | float] | None:
     """Those of a frozen distribution whose family scipy.stats has by name."""
-    family: Any = getattr(given, "dist", None)
-    if family is None or type(family) is not type(getattr(sys.modules.get("scipy.stats"), str(family.name), None)):
+    if not hasattr(given, "dist"):
+        return None
+    if type(family := given.dist) is not type(getattr(sys.modules.get("scipy.stats"), str(family.name), None)):
         return None
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     arguments = dict(zip(names, given.args, strict=False)) | given.kwds
