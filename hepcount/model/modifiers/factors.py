@@ -402,9 +402,9 @@ def _quantiles(given: Any, what: str) -> QuantileTable:
 
 def _scipy_arguments(given: Any) -> dict[str, str | float] | None:
     """Those of a frozen distribution whose family scipy.stats has by name."""
-    if not hasattr(given, "dist"):
-        return None
-    if type(family := given.dist) is not type(getattr(sys.modules.get("scipy.stats"), str(family.name), None)):
+    family: Any = getattr(given, "dist", None)
+    namesake: Any = getattr(sys.modules.get("scipy.stats"), str(getattr(family, "name", "")), None)
+    if namesake is None or not isinstance(namesake, type(family)):
         return None
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     arguments = dict(zip(names, given.args, strict=False)) | given.kwds
