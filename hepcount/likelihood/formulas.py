@@ -9,7 +9,7 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.likelihood.effects import linear_map
-from hepcount.model.formula import BinValue, Expression, Integral, Node
+from hepcount.model.formula import BinIntegral, BinValue, Expression, FormulaNode
 
 
 class FormulaGroup:
@@ -18,7 +18,7 @@ class FormulaGroup:
     `rows` (values, names) has the parameter that each name of the integrand stands for.
     """
 
-    def __init__(self, integral: Integral, rows: Array) -> None:
+    def __init__(self, integral: BinIntegral, rows: Array) -> None:
         self.integral, self.rows = integral, rows
         self._index = rows[0] if (rows == rows[0]).all() else rows.T[:, :, None]
         self._last: tuple[Array, Array, Array] | None = None
@@ -101,7 +101,10 @@ def _group_of(expressions: list[Expression], positions: Mapping[str, int]) -> tu
     nodes, columns = list(first.nodes), {}
     for i, node in enumerate(first.nodes):
         if node.kind == "number" and any(one.nodes[i] != node for one in expressions):
-            nodes[i], columns[str(i)] = Node("column", str(i)), np.array([[one.nodes[i].leaf] for one in expressions])
+            nodes[i], columns[str(i)] = (
+                FormulaNode("column", str(i)),
+                np.array([[one.nodes[i].leaf] for one in expressions]),
+            )
     rows = np.array([[positions[name] for name in one.names] for one in expressions], dtype=int)
-    integral = Integral(Expression(tuple(nodes)), columns, np.ones((len(expressions), 1)))
+    integral = BinIntegral(Expression(tuple(nodes)), columns, np.ones((len(expressions), 1)))
     return FormulaGroup(integral, rows), np.arange(len(expressions))

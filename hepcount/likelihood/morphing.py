@@ -98,7 +98,7 @@ def _least_yields(cells: Cells) -> Array:
     return np.asarray(COMBINE_FLOOR * np.where(rules.is_clipped, 1.0, rules.keeps_total * totals))
 
 
-class Templates:
+class TemplateRules:
     """Adds the Shapes' changes to the cells, floors them, and scales a datacard's process back to its total."""
 
     def __init__(self, cells: Cells) -> None:

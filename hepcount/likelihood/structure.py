@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from hepcount._util.arrays import Array
 from hepcount.likelihood.parameters import Parameters
 from hepcount.likelihood.yields import YieldModel
-from hepcount.model.formula import BinValue, Integral
+from hepcount.model.formula import BinIntegral, BinValue
 from hepcount.model.parameters import Kind
 from hepcount.model.terms.tables import NO_FACTOR
 
@@ -175,11 +175,11 @@ class Structure:
         return self.sum_by_bin(cells * is_signal), self.sum_by_bin(cells * ~is_signal)
 
     @cached_property
-    def integrals(self) -> tuple[Integral, ...]:
+    def integrals(self) -> tuple[BinIntegral, ...]:
         """Those of the curves and morphs."""
         return tuple(dict.fromkeys(one.integral for one in self._cells.formulas if isinstance(one, BinValue)))
 
-    def curve_of(self, process: int) -> Integral | None:
+    def curve_of(self, process: int) -> BinIntegral | None:
         """The `Curve` of a process, if it has one."""
         rows = np.unique(self._cells.factors[:, self.process_of_cell == process]) - len(self._parameters)
         values = (self._cells.formulas[row] for row in rows[rows >= 0])

@@ -15,13 +15,13 @@ import numpy as np
 from hepcount._util.arrays import Array, batches
 from hepcount.likelihood.effects import Norms, SharedShifts, linear_map
 from hepcount.likelihood.formulas import Formulas
-from hepcount.likelihood.morphing import Morphed, Shapes, Templates
+from hepcount.likelihood.morphing import Morphed, Shapes, TemplateRules
 from hepcount.model.terms.tables import NO_FACTOR, Cells
 
 _NO_ROWS = np.zeros(0, dtype=int)
 
 
-class Morphing(NamedTuple):
+class ShapeExpansion(NamedTuple):
     #: Nominal plus variations in each cell, before any floor or factor.
     templates: Array
     #: The product of all factors on each cell.
@@ -45,12 +45,12 @@ class Expansion(NamedTuple):
     by_factor: Array
     norm_slopes: Array | None
     formula_slopes: Array | None
-    morphing: Morphing | None
+    morphing: ShapeExpansion | None
 
     def take(self, columns: Array) -> Expansion:
         total, cells, by_factor = (part[..., columns] for part in self[:3])
         norm_slopes, formula_slopes = (None if part is None else part[..., columns] for part in self[3:5])
-        morphing = self.morphing and Morphing._make(
+        morphing = self.morphing and ShapeExpansion._make(
             None if part is None else part[..., columns] for part in self.morphing
         )
         return Expansion(total, cells, by_factor, norm_slopes, formula_slopes, morphing)
@@ -64,13 +64,13 @@ class Slots(NamedTuple):
     bin: Array
 
 
-def _morphing(morphed: Morphed, multiplier: Array, even_slopes: Array) -> Morphing:
+def _morphing(morphed: Morphed, multiplier: Array, even_slopes: Array) -> ShapeExpansion:
     gain = multiplier if morphed.slopes is None else multiplier * morphed.slopes
     if morphed.rescaling is None:
-        return Morphing(morphed.templates, multiplier, gain, even_slopes)
+        return ShapeExpansion(morphed.templates, multiplier, gain, even_slopes)
     scale, inverse_total = morphed.rescaling
     drain = inverse_total if morphed.slopes is None else inverse_total * morphed.slopes
-    return Morphing(morphed.templates, multiplier, gain * scale, even_slopes, scale, inverse_total, drain)
+    return ShapeExpansion(morphed.templates, multiplier, gain * scale, even_slopes, scale, inverse_total, drain)
 
 
 class YieldModel:
@@ -89,7 +89,7 @@ class YieldModel:
         self.norm_parameters = _NO_ROWS if self.norms is None else self.norms.rows
         self.shape_parameters = _NO_ROWS if self.shapes is None else self.shapes.rows
         self.formula_parameters = _NO_ROWS if self.formulas is None else np.unique(self.formulas.argument_rows)
-        self.templates = Templates(cells)
+        self.templates = TemplateRules(cells)
         self.process_floors = self.templates.floors
         shifts = SharedShifts(cells) if (cells.rules.shift != NO_FACTOR).any() else None
         self.shifts = shifts if shifts is not None and len(shifts.cells) else None

@@ -9,7 +9,7 @@ A name is an identifier with an optional suffix in square brackets, as ``fakes[e
 backticks, with a backtick of its own written twice.
 
 Curves, morphs and quantile factors are built from parts that no text can name: a few special functions, a
-`CubicTable`, and an `Integral` over each bin.
+`CubicTable`, and a `BinIntegral` over each bin.
 """
 
 from __future__ import annotations
@@ -124,7 +124,7 @@ def _digest(*arrays: Array) -> str:
 
 
 class CubicTable:
-    """A monotone cubic interpolation (PCHIP) of values (knots,), or of (knots, bins) for each bin of an `Integral`.
+    """A monotone cubic interpolation (PCHIP) of values (knots,), or of (knots, bins) for each bin of a `BinIntegral`.
 
     Beyond the outer knots it is constant.
     """
@@ -172,8 +172,8 @@ class CubicTable:
         return f"table_{_digest(self.knots, self.values)}"
 
 
-class Node(NamedTuple):
-    #: "number", "name", "column" (of an `Integral`), "table", or a key of _OPERATIONS.
+class FormulaNode(NamedTuple):
+    #: "number", "name", "column" (of a `BinIntegral`), "table", or a key of _OPERATIONS.
     kind: str
     leaf: float | str | CubicTable = ""
 
@@ -187,7 +187,7 @@ class Node(NamedTuple):
 class Step(NamedTuple):
     """One entry of a tape: a node, the earlier steps that are its operands, and whether a parameter moves it."""
 
-    node: Node
+    node: FormulaNode
     operands: tuple[int, ...]
     varies: bool
 
@@ -204,7 +204,7 @@ class _Written(NamedTuple):
 class Expression:
     """A parsed formula. Its tree is kept in postfix order, so that a long sum needs no deep recursion."""
 
-    nodes: tuple[Node, ...]
+    nodes: tuple[FormulaNode, ...]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -214,10 +214,10 @@ class Expression:
     @cached_property
     def tape(self) -> tuple[Step, ...]:
         """The steps that compute it, each distinct part once. The last is the result."""
-        positions: dict[tuple[Node, tuple[int, ...]], int] = {}
+        positions: dict[tuple[FormulaNode, tuple[int, ...]], int] = {}
         steps: list[Step] = []
 
-        def record(node: Node, operands: list[int]) -> int:
+        def record(node: FormulaNode, operands: list[int]) -> int:
             if (position := positions.setdefault((node, tuple(operands)), len(steps))) == len(steps):
                 steps.append(Step(node, tuple(operands), node.kind == "name" or any(steps[i].varies for i in operands)))
             return position
@@ -237,7 +237,7 @@ class Expression:
 
     def substituted(self, mapping: Mapping[str, Expression]) -> Expression:
         """This formula with others in place of some names, all at once. The limits on length and depth hold."""
-        nodes: list[Node] = []
+        nodes: list[FormulaNode] = []
         for node in self.nodes:
             nodes.extend(mapping[str(node.leaf)].nodes if node.kind == "name" and node.leaf in mapping else [node])
             if len(nodes) > MOST_TOKENS:
@@ -249,7 +249,7 @@ class Expression:
     def is_linear_in(self, name: str) -> bool:
         """Whether the formula has the form a + b * name. It is not simplified first: ``x**2 / x`` has not."""
 
-        def degree(node: Node, degrees: list[int]) -> int:
+        def degree(node: FormulaNode, degrees: list[int]) -> int:
             """Whatever is no polynomial counts as 2 or more."""
             if not degrees:
                 return int(node == ("name", name))
@@ -262,7 +262,7 @@ class Expression:
     def is_non_negative(self, signed: Container[str]) -> bool:
         """Whether its form alone keeps it from being negative, if only the `signed` parameters can be."""
 
-        def sign(node: Node, operands: list[tuple[bool, Node]]) -> tuple[bool, Node]:
+        def sign(node: FormulaNode, operands: list[tuple[bool, FormulaNode]]) -> tuple[bool, FormulaNode]:
             known = [is_known for is_known, _ in operands]
             if isinstance(node.leaf, CubicTable):
                 return node.leaf.is_non_negative, node
@@ -283,7 +283,7 @@ class Expression:
     def __repr__(self) -> str:
         return f"Expression({str(self)!r})"
 
-    def _fold(self, combine: Callable[[Node, list[_T]], _T]) -> _T:
+    def _fold(self, combine: Callable[[FormulaNode, list[_T]], _T]) -> _T:
         """Work through the tree from its leaves to its root."""
         stack: list[_T] = []
         for node in self.nodes:
@@ -292,8 +292,8 @@ class Expression:
         return stack[0]
 
 
-class Rule(NamedTuple):
-    """`sample` gives the columns and weights of an `Integral` from the bins' edges and the points in each bin."""
+class BinRule(NamedTuple):
+    """`sample` gives the columns and weights of a `BinIntegral` from the bins' edges and the points in each bin."""
 
     sample: Callable[[Array, int], tuple[dict[str, Array], Array]]
     edges: Array
@@ -302,7 +302,7 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Integral:
+class BinIntegral:
     """For each of some bins, a weighted sum of one formula over a few points: a quadrature, or a closed form.
 
     The formula's columns take their values from `columns`, and each of those and `weights` is (bins, points).
@@ -315,8 +315,8 @@ class Integral:
     total: float | None = None
     is_non_negative: bool = False
     #: For a curve: how the columns and weights were made, so that they can be made for other bins.
-    rule: Rule | None = None
-    _substitutions: dict[object, Integral] = field(default_factory=dict, init=False, repr=False)
+    rule: BinRule | None = None
+    _substitutions: dict[object, BinIntegral] = field(default_factory=dict, init=False, repr=False)
 
     @np.errstate(all="ignore")
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
@@ -344,12 +344,12 @@ class Integral:
     def is_quadrature(self) -> bool:
         return self.rule is not None and self.rule.points > 0
 
-    def by_rule(self, rule: Rule) -> Integral:
+    def by_rule(self, rule: BinRule) -> BinIntegral:
         """The same curve on other bins, or with another number of points."""
         columns, weights = rule.sample(rule.edges, rule.points)
         return replace(self, columns=columns, weights=weights, rule=rule)
 
-    def substituted(self, mapping: Mapping[str, Expression]) -> Integral:
+    def substituted(self, mapping: Mapping[str, Expression]) -> BinIntegral:
         """The result is kept, so that all bins go on sharing one integral."""
         if not (key := tuple((each, mapping[each]) for each in self.integrand.names if each in mapping)):
             return self
@@ -379,9 +379,9 @@ class Integral:
 
 @dataclass(frozen=True, repr=False)
 class BinValue(Expression):
-    """One bin of an `Integral`. It stands wherever a whole formula does, but not inside another."""
+    """One bin of a `BinIntegral`. It stands wherever a whole formula does, but not inside another."""
 
-    integral: Integral
+    integral: BinIntegral
     index: int
 
     @property
@@ -389,7 +389,7 @@ class BinValue(Expression):
         return self.integral.integrand.names
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
-        """At one point. Batches and slopes are for the `Integral` as a whole."""
+        """At one point. Batches and slopes are for the `BinIntegral` as a whole."""
         point = tuple(np.asarray(values[each], dtype=float).item() for each in self.names)
         return np.asarray(_at_one_point(self.integral, point)[self.index])
 
@@ -407,40 +407,40 @@ class BinValue(Expression):
 
 
 @lru_cache(maxsize=1)
-def _at_one_point(integral: Integral, values: tuple[float, ...]) -> Array:
+def _at_one_point(integral: BinIntegral, values: tuple[float, ...]) -> Array:
     """The bins of one integral are asked for in turn, and each needs them all for its normalisation."""
     return integral.evaluate(dict(zip(integral.integrand.names, values, strict=True)))[:, 0]
 
 
 def name(text: str) -> Expression:
     """The formula that is one parameter, whatever characters its name holds."""
-    return Expression((Node("name", check_name(text, "a name in a formula")),))
+    return Expression((FormulaNode("name", check_name(text, "a name in a formula")),))
 
 
 def number(value: float) -> Expression:
     """The formula that is one finite number."""
-    size = Expression((Node("number", abs(float(value))),))
+    size = Expression((FormulaNode("number", abs(float(value))),))
     return call("negate", size) if value < 0 else size
 
 
 def column(text: str) -> Expression:
-    """What an `Integral` replaces by its column of this name."""
-    return Expression((Node("column", text),))
+    """What a `BinIntegral` replaces by its column of this name."""
+    return Expression((FormulaNode("column", text),))
 
 
 def call(kind: str, *operands: Expression) -> Expression:
     """An operator or a function of other formulas."""
-    return Expression((*(node for operand in operands for node in operand.nodes), Node(kind)))
+    return Expression((*(node for operand in operands for node in operand.nodes), FormulaNode(kind)))
 
 
 def table(knots: ArrayLike, values: ArrayLike, argument: Expression) -> Expression:
     """A `CubicTable` of another formula."""
-    return Expression((*argument.nodes, Node("table", CubicTable(knots, values))))
+    return Expression((*argument.nodes, FormulaNode("table", CubicTable(knots, values))))
 
 
 def parse(text: str, known: Iterable[str] | None = None) -> Expression:
     """The tree of a formula. With `known`, any other name is an error. An error points at its place in the text."""
-    return _Parser(check_name(text, "a formula"), known).whole()
+    return _FormulaParser(check_name(text, "a formula"), known).whole()
 
 
 @np.errstate(all="ignore")
@@ -479,7 +479,7 @@ def _differentiate(tape: tuple[Step, ...], results: list[Array]) -> dict[str, Ar
     return slopes
 
 
-def _write(node: Node, operands: list[_Written]) -> _Written:
+def _write(node: FormulaNode, operands: list[_Written]) -> _Written:
     kind, leaf = node
     if kind == "number":
         return _Written(repr(leaf).removesuffix(".0"), _ATOM)
@@ -504,13 +504,13 @@ class _Token(NamedTuple):
     position: int
 
 
-class _Parser:
+class _FormulaParser:
     """One method for each rule of the grammar; each appends its nodes in postfix order."""
 
     def __init__(self, text: str, known: Iterable[str] | None) -> None:
         self._text = text
         self._known = None if known is None else dict.fromkeys(known)
-        self._nodes: list[Node] = []
+        self._nodes: list[FormulaNode] = []
         self._tokens = self._tokenize()
         self._next = next(self._tokens)
 
@@ -542,13 +542,13 @@ class _Parser:
         self._product(depth)
         while operator := self._accept("+", "-"):
             self._product(depth)
-            self._nodes.append(Node(operator))
+            self._nodes.append(FormulaNode(operator))
 
     def _product(self, depth: int) -> None:
         self._signed(depth)
         while operator := self._accept("*", "/"):
             self._signed(depth)
-            self._nodes.append(Node(operator))
+            self._nodes.append(FormulaNode(operator))
 
     def _signed(self, depth: int) -> None:
         if depth > MOST_DEPTH:
@@ -556,12 +556,12 @@ class _Parser:
         if sign := self._accept("+", "-"):
             self._signed(depth + 1)
             if sign == "-":
-                self._nodes.append(Node("negate"))
+                self._nodes.append(FormulaNode("negate"))
             return
         self._atom(depth)
         if self._accept("**"):
             self._signed(depth + 1)
-            self._nodes.append(Node("**"))
+            self._nodes.append(FormulaNode("**"))
 
     def _atom(self, depth: int) -> None:
         token = self._take()
@@ -570,19 +570,19 @@ class _Parser:
         elif token.kind == "number":
             if math.isinf(float(token.text)):
                 raise self._error("this number is too large", token)
-            self._nodes.append(Node("number", float(token.text)))
+            self._nodes.append(FormulaNode("number", float(token.text)))
         elif token.kind == "name" and self._next.text == "(":
             if token.text not in _FUNCTIONS:
                 raise self._error(f"unknown function {token.text!r:.80}; {suggest(token.text, _FUNCTIONS)}", token)
             self._bracketed(self._take(), depth)
-            self._nodes.append(Node(token.text))
+            self._nodes.append(FormulaNode(token.text))
         elif token.text in _FUNCTIONS:
             raise self._error(f"expected {token.text}(...); a parameter of that name goes in backticks", token)
         elif token.kind in ("name", "quoted"):
             text = token.text[1:-1].replace("``", "`") if token.kind == "quoted" else token.text
             if self._known is not None and text not in self._known:
                 raise self._error(f"unknown name {text!r:.80}; {suggest(text, self._known)}", token)
-            self._nodes.append(Node("name", text))
+            self._nodes.append(FormulaNode("name", text))
         else:
             raise self._error("expected a number, a name or '('", token)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import betainc, xlogy
 
 from hepcount._util.arrays import Array
-from hepcount.model.formula import Expression, Integral, Rule, call, column, number, parse
+from hepcount.model.formula import BinIntegral, BinRule, Expression, call, column, number, parse
 
 #: The points that a quadrature may take in each bin. From 8 on, they are panels of 8 Gauss-Legendre points.
 QUADRATURE_POINTS = (2, 3, 4, 6, 8, 16, 32, 64, 128, 256, 512, 1024)
@@ -31,9 +31,9 @@ def _formula(text: str, **parts: Expression) -> Expression:
     return parse(text).substituted(parts)
 
 
-def _shape(integrand: Expression, rule: Rule) -> Integral:
+def _shape(integrand: Expression, rule: BinRule) -> BinIntegral:
     """A shape that adds up to 1 over the rule's bins."""
-    return Integral(integrand, *rule.sample(rule.edges, rule.points), total=1.0, is_non_negative=True, rule=rule)
+    return BinIntegral(integrand, *rule.sample(rule.edges, rule.points), total=1.0, is_non_negative=True, rule=rule)
 
 
 def _ends(edges: Array, points: int) -> _Sampled:
@@ -45,21 +45,21 @@ def _pulls(mean: Expression, sigma: Expression) -> list[Expression]:
     return [_formula("(x - mean) / abs(sigma)", x=end, mean=mean, sigma=sigma) for end in (_LOW, _HIGH)]
 
 
-def gaussian(edges: Array, mean: Expression, sigma: Expression) -> Integral:
-    return _shape(call("normal", *_pulls(mean, sigma)), Rule(_ends, edges))
+def gaussian(edges: Array, mean: Expression, sigma: Expression) -> BinIntegral:
+    return _shape(call("normal", *_pulls(mean, sigma)), BinRule(_ends, edges))
 
 
 def crystal_ball(
     edges: Array, mean: Expression, sigma: Expression, alpha: Expression, n: Expression, tail: str
-) -> Integral:
+) -> BinIntegral:
     return _with_tails(edges, _pulls(mean, sigma), {-1 if tail == "low" else 1: (alpha, n)})
 
 
-def double_crystal_ball(edges: Array, mean: Expression, sigma: Expression, *tails: Expression) -> Integral:
+def double_crystal_ball(edges: Array, mean: Expression, sigma: Expression, *tails: Expression) -> BinIntegral:
     return _with_tails(edges, _pulls(mean, sigma), {-1: tails[:2], 1: tails[2:]})
 
 
-def _with_tails(edges: Array, pulls: list[Expression], tails: Mapping[int, Sequence[Expression]]) -> Integral:
+def _with_tails(edges: Array, pulls: list[Expression], tails: Mapping[int, Sequence[Expression]]) -> BinIntegral:
     """A normal core with a power law on some sides. `tails` has alpha and n by side, which is -1 or 1.
 
     At d sigmas beyond its start a tail is exp(-alpha^2 / 2) (1 + alpha d / n)^-n, which is integrated in
@@ -74,19 +74,19 @@ def _with_tails(edges: Array, pulls: list[Expression], tails: Mapping[int, Seque
         text = "total + n / alpha * exp((1 - n) * near - alpha**2 / 2) * (far - near) * rest"
         total = _formula(text, total=total, alpha=alpha, n=n, near=near, far=far, rest=rest)
     whole = _formula(f"{math.sqrt(2 * math.pi)} * core + tails", core=call("normal", *core), tails=total)
-    return _shape(whole, Rule(_ends, edges))
+    return _shape(whole, BinRule(_ends, edges))
 
 
-def breit_wigner(edges: Array, mass: Expression, width: Expression) -> Integral:
+def breit_wigner(edges: Array, mass: Expression, width: Expression) -> BinIntegral:
     low, high = (call("atan", pull) for pull in _pulls(mass, _formula("width / 2", width=width)))
-    return _shape(call("-", high, low), Rule(_ends, edges))
+    return _shape(call("-", high, low), BinRule(_ends, edges))
 
 
-def voigt(edges: Array, mass: Expression, width: Expression, sigma: Expression) -> Integral:
+def voigt(edges: Array, mass: Expression, width: Expression, sigma: Expression) -> BinIntegral:
     """A Cauchy variable of half width g is a normal one of sigma g / t, for a half-normal t. So the Voigt profile is a
     mixture of normals, whose integrals are exact however narrow it is."""
     both = _formula("sqrt(sigma**2 + (width / 2 / t)**2)", sigma=sigma, width=width, t=column("t"))
-    return _shape(call("normal", *_pulls(mass, both)), Rule(_voigt_mixture, edges))
+    return _shape(call("normal", *_pulls(mass, both)), BinRule(_voigt_mixture, edges))
 
 
 def _voigt_mixture(edges: Array, points: int) -> _Sampled:
@@ -95,13 +95,13 @@ def _voigt_mixture(edges: Array, points: int) -> _Sampled:
     return ends | {"t": t}, t * np.exp(-0.5 * t * t)
 
 
-def exponential(edges: Array, slope: Expression) -> Integral:
-    return _shape(_exponential(slope), Rule(_from_first_edge, edges))
+def exponential(edges: Array, slope: Expression) -> BinIntegral:
+    return _shape(_exponential(slope), BinRule(_from_first_edge, edges))
 
 
-def power_law(edges: Array, index: Expression) -> Integral:
+def power_law(edges: Array, index: Expression) -> BinIntegral:
     """x^-k dx is an exponential of slope k - 1 in ln x."""
-    return _shape(_exponential(_formula("k - 1", k=index)), Rule(_logarithms_from_first_edge, edges))
+    return _shape(_exponential(_formula("k - 1", k=index)), BinRule(_logarithms_from_first_edge, edges))
 
 
 def _exponential(slope: Expression) -> Expression:
@@ -118,12 +118,12 @@ def _logarithms_from_first_edge(edges: Array, points: int) -> _Sampled:
     return _from_first_edge(np.log(edges), points)
 
 
-def bernstein(edges: Array, *coefficients: Expression) -> Integral:
+def bernstein(edges: Array, *coefficients: Expression) -> BinIntegral:
     sample = partial(_bernstein_basis, degree=len(coefficients) - 1, low=edges[0], high=edges[-1])
-    return Integral(_linear(coefficients), *sample(edges, 0), total=1.0, rule=Rule(sample, edges))
+    return BinIntegral(_linear(coefficients), *sample(edges, 0), total=1.0, rule=BinRule(sample, edges))
 
 
-def bernstein_of_shares(edges: Array, *shares: Expression) -> Integral:
+def bernstein_of_shares(edges: Array, *shares: Expression) -> BinIntegral:
     """Each coefficient is a share of what the earlier ones have left of 1, and the last one takes the rest."""
     coefficients, rest = [], number(1)
     for share in shares:
@@ -147,9 +147,9 @@ def _linear(coefficients: Sequence[Expression]) -> Expression:
     return total
 
 
-def dijet(edges: Array, *powers: Expression, sqrt_s: float) -> Integral:
+def dijet(edges: Array, *powers: Expression, sqrt_s: float) -> BinIntegral:
     sample = partial(_dijet_logarithms, powers=len(powers), sqrt_s=sqrt_s, origin=edges[0])
-    return _shape(call("exp", _linear(powers)), Rule(sample, edges, QUADRATURE_POINTS[0]))
+    return _shape(call("exp", _linear(powers)), BinRule(sample, edges, QUADRATURE_POINTS[0]))
 
 
 def _dijet_logarithms(edges: Array, points: int, powers: int, sqrt_s: float, origin: float) -> _Sampled:
@@ -160,10 +160,10 @@ def _dijet_logarithms(edges: Array, points: int, powers: int, sqrt_s: float, ori
     return {"0": np.log1p(-z) - np.log1p(-start)} | columns, weights
 
 
-def any_formula(edges: Array, integrand: Expression, total: float | None) -> Integral:
+def any_formula(edges: Array, integrand: Expression, total: float | None) -> BinIntegral:
     """Of a formula in the column "x"."""
-    rule = Rule(_gauss_legendre, edges, QUADRATURE_POINTS[0])
-    return Integral(integrand, *rule.sample(edges, rule.points), total=total, rule=rule)
+    rule = BinRule(_gauss_legendre, edges, QUADRATURE_POINTS[0])
+    return BinIntegral(integrand, *rule.sample(edges, rule.points), total=total, rule=rule)
 
 
 def _gauss_legendre(edges: Array, points: int) -> _Sampled:
@@ -174,12 +174,12 @@ def _gauss_legendre(edges: Array, points: int) -> _Sampled:
     return {"x": edges[:-1, None] + widths * places}, widths * np.tile(weights, panels) / (2 * panels)
 
 
-def with_points(integral: Integral, points: int) -> Integral:
+def with_points(integral: BinIntegral, points: int) -> BinIntegral:
     assert integral.rule is not None
     return integral.by_rule(integral.rule._replace(points=points))
 
 
-def fine_enough(integral: Integral, trials: Sequence[Mapping[str, float]]) -> Integral:
+def fine_enough(integral: BinIntegral, trials: Sequence[Mapping[str, float]]) -> BinIntegral:
     """With the fewest points that agree with the finest quadrature at all these values of the parameters."""
     finest, needed = with_points(integral, QUADRATURE_POINTS[-1]), list(QUADRATURE_POINTS)
     for values in trials:
@@ -192,7 +192,7 @@ def fine_enough(integral: Integral, trials: Sequence[Mapping[str, float]]) -> In
     return integral
 
 
-def quadrature_error(integral: Integral, values: Mapping[str, float]) -> float:
+def quadrature_error(integral: BinIntegral, values: Mapping[str, float]) -> float:
     """The largest relative change of a bin under a finer quadrature. Bins that hardly count are judged by the total."""
     assert integral.rule is not None
     exact = with_points(integral, max(QUADRATURE_POINTS[-1], 2 * integral.rule.points)).evaluate(values)
@@ -202,7 +202,7 @@ def quadrature_error(integral: Integral, values: Mapping[str, float]) -> float:
 
 
 def fit_to_counts(
-    shape: Integral, start: Mapping[str, float], counts: Array, limits: tuple[float, float]
+    shape: BinIntegral, start: Mapping[str, float], counts: Array, limits: tuple[float, float]
 ) -> dict[str, float]:
     """The parameters at which a shape fits the counts best, by least squares of the bins' signed root deviances."""
     from scipy.optimize import least_squares
@@ -230,7 +230,7 @@ def fit_to_counts(
 
 
 #: The integral of each named shape, from the edges and its arguments in order.
-NAMED: dict[str, Callable[..., Integral]] = {
+NAMED: dict[str, Callable[..., BinIntegral]] = {
     shape.__name__: shape
     for shape in (
         gaussian,

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral as WholeNumber
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from hepcount.errors import InputError
 from hepcount.histograms.binned import Binned, YieldsLike, read_binned
 from hepcount.model import formula, line_shapes
 from hepcount.model.binning import Binning
-from hepcount.model.formula import Expression, Integral
+from hepcount.model.formula import BinIntegral, Expression
 from hepcount.model.modifiers.base import (
     BinMerge,
     Modifier,
@@ -69,7 +68,7 @@ class ComputedYields(Computed):
     def _expression_of(self, role: str) -> Expression:
         return as_argument(self._given[role], role)[0]
 
-    def _integral(self, binning: Binning, parameters: Mapping[str, Parameter]) -> tuple[Integral, slice]:
+    def _integral(self, binning: Binning, parameters: Mapping[str, Parameter]) -> tuple[BinIntegral, slice]:
         """The integral, and which of its bins are the channel's."""
         raise NotImplementedError
 
@@ -149,6 +148,11 @@ class Curve(ComputedYields):
             Its place and its standard deviation.
         events
             The events within the channel's bins.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         return cls._named("gaussian", {"mean": mean, "sigma": sigma, "events": events})
 
@@ -168,6 +172,11 @@ class Curve(ComputedYields):
             The events within the channel's bins.
         tail
             Its side: ``"low"`` or ``"high"``.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         given = {"mean": mean, "sigma": sigma, "alpha": alpha, "n": n, "events": events}
         check_choice(tail, ("low", "high"), "tail")
@@ -195,6 +204,11 @@ class Curve(ComputedYields):
             How many sigmas from the mean each tail starts, and its power.
         events
             The events within the channel's bins.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         tails = {"alpha_low": alpha_low, "n_low": n_low, "alpha_high": alpha_high, "n_high": n_high}
         return cls._named("double_crystal_ball", {"mean": mean, "sigma": sigma, **tails, "events": events})
@@ -209,6 +223,11 @@ class Curve(ComputedYields):
             Its place, and its full width at half maximum.
         events
             The events within the channel's bins.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         return cls._named("breit_wigner", {"mass": mass, "width": width, "events": events})
 
@@ -224,6 +243,11 @@ class Curve(ComputedYields):
             The resolution.
         events
             The events within the channel's bins.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         return cls._named("voigt", {"mass": mass, "width": width, "sigma": sigma, "events": events})
 
@@ -235,6 +259,11 @@ class Curve(ComputedYields):
         ----------
         slope, events
             The slope, and the events within the channel's bins. Either is free if left out.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         return cls._named("exponential", {"slope": slope, "events": events})
 
@@ -246,6 +275,11 @@ class Curve(ComputedYields):
         ----------
         index, events
             The index, and the events within the channel's bins. Either is free if left out.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         return cls._named("power_law", {"index": index, "events": events})
 
@@ -260,8 +294,13 @@ class Curve(ComputedYields):
             shares from 0 to 1: each basis polynomial takes its share of what the earlier ones have left.
         events
             The events within the channel's bins; free if left out.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
-        if isinstance(coefficients, WholeNumber):
+        if isinstance(coefficients, Integral):
             degree = _check_count(coefficients, 0, _MOST_DEGREE, "the degree of Curve.bernstein")
             return cls._named("bernstein", {"events": events}, coefficients=degree)
         return cls._named("bernstein", _numbered("c", 0, coefficients, "Curve.bernstein") | {"events": events})
@@ -280,9 +319,14 @@ class Curve(ComputedYields):
             The collider's energy, in the unit of the axis.
         events
             The events within the channel's bins; free if left out.
+
+        Returns
+        -------
+        Curve
+            To stand wherever yields do.
         """
         sqrt_s = check_number(sqrt_s, "sqrt_s", positive=True)
-        if isinstance(powers, WholeNumber):
+        if isinstance(powers, Integral):
             count = _check_count(powers, 2, _MOST_DIJET_PARAMETERS, "the number of parameters of Curve.dijet")
             return cls._named("dijet", {"events": events}, powers=count, sqrt_s=sqrt_s)
         return cls._named("dijet", _numbered("p", 1, powers, "Curve.dijet") | {"events": events}, sqrt_s=sqrt_s)
@@ -379,7 +423,7 @@ class Curve(ComputedYields):
         best = line_shapes.fit_to_counts(integral, dict(zip(roles, flat, strict=True)), counts, limits)
         return starts | {role: (best[role], *limits) for role in roles}
 
-    def _shape(self, edges: Array, arguments: Mapping[str, Expression]) -> Integral:
+    def _shape(self, edges: Array, arguments: Mapping[str, Expression]) -> BinIntegral:
         values = list(arguments.values())
         if self._form == "formula":
             return line_shapes.any_formula(edges, values[0], total=1.0 if self._is_normalised else None)
@@ -388,7 +432,7 @@ class Curve(ComputedYields):
         settings = {key: value for key, value in self._settings.items() if key in ("tail", "sqrt_s")}
         return line_shapes.NAMED[self._form](edges, *values, **settings)
 
-    def _integral(self, binning: Binning, parameters: Mapping[str, Parameter]) -> tuple[Integral, slice]:
+    def _integral(self, binning: Binning, parameters: Mapping[str, Parameter]) -> tuple[BinIntegral, slice]:
         edges, start = self._edges_in(binning), f"channel {binning.channel!r}: {self!r}"
         integral = self._shape(edges, {role: self._expression_of(role) for role in self._given if role != "events"})
         if self._is_normalised:
@@ -511,7 +555,7 @@ class Morph(ComputedYields):
         assert self._edges is not None
         return tabulate_horizontally(values, templates, self._edges)
 
-    def _integral(self, binning: Binning, parameters: Mapping[str, Parameter]) -> tuple[Integral, slice]:
+    def _integral(self, binning: Binning, parameters: Mapping[str, Parameter]) -> tuple[BinIntegral, slice]:
         argument, low, high = self._expression_of("morph"), min(self._templates), max(self._templates)
         reach = [float(argument.evaluate({name: parameters[name].start for name in argument.names}))]
         if isinstance(given := self._given["morph"], Free) and not given._parameter.fixed:
@@ -521,7 +565,7 @@ class Morph(ComputedYields):
                 f"channel {binning.channel!r}: {self!r} has templates from {low:g} to {high:g} and does not "
                 f"extrapolate, but its parameter reaches {outside[0]:g}; give it a start and limits=({low:g}, {high:g})"
             )
-        return Integral(formula.table(*self._tabulated(), argument), {}, np.ones((binning.size, 1))), slice(None)
+        return BinIntegral(formula.table(*self._tabulated(), argument), {}, np.ones((binning.size, 1))), slice(None)
 
     def _in_bins(self, part: slice, size: int) -> Self:
         """A part of the bins has no quantiles of its own, so it keeps the table of the whole."""
