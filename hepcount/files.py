@@ -9,9 +9,9 @@ from typing import Any
 
 from hepcount.errors import Advice, InputError, WarningText
 from hepcount.fitter import Fitter
+from hepcount.io.conventions import FileModel
 from hepcount.io.loading import (
     FilePath,
-    LoadedModel,
     LoadOptions,
     ModelFiles,
     ModelSource,
@@ -104,7 +104,7 @@ def load_with_sources(path: ModelFiles, options: LoadOptions, edit: Edit | None 
     The `edit` comes before anything is compiled or fitted, so that no message rests on counts that it masks.
     """
     loaded = read_model(path, options)
-    return _fitter(loaded, options, edit), loaded.sources
+    return _fitter(loaded, options, edit), list(loaded.sources)
 
 
 class PatchSet(Mapping[Any, Fitter]):
@@ -184,7 +184,7 @@ def load_patchset(
     return PatchSet(workspace, patches, LoadOptions(measurement=measurement, limits=limits, hidden=Hidden.of(blind)))
 
 
-def _fitter(loaded: LoadedModel, options: LoadOptions, edit: Edit | None) -> Fitter:
+def _fitter(loaded: FileModel, options: LoadOptions, edit: Edit | None) -> Fitter:
     model = edit(loaded.model) if edit else loaded.model
     if loaded.lowest_strength < 0 and not options.limits:
         model = with_warnings(model, _better_fit_below_zero(model, loaded.lowest_strength))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice, suggest
 from hepcount.errors import InputError, warn
+from hepcount.histograms.binned import Binned
 from hepcount.model.formula import Expression
 from hepcount.model.model import Model
 from hepcount.model.modifiers import Factor, Formula, Free, factor_of, with_parameter
@@ -19,15 +22,23 @@ from hepcount.model.parameters import DEFAULT_STRENGTH, Kind, Parameter
 from hepcount.model.process import check_process_name
 from hepcount.model.sample import Asimov
 
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+#: Yields multiply several of a file's numbers and variances square them, which must not overflow.
+LARGEST, SMALLEST = 1e50, 1e-50
+
 
 class FileModel(NamedTuple):
-    """What the reader of a format returns."""
+    """A model, with what its file says beside it."""
 
     model: Model
     #: The lower bound that the file gives the strength, whether or not the model has it.
     lowest_strength: float = 0.0
     #: What a workspace calls the strength that is "mu" in the model.
     strength_name: str = ""
+    #: Every file that was read for it, the model's own first, so that no output replaces one of them.
+    sources: Sequence[Path] = ()
+    #: What messages call it; nothing for several files.
+    name: str = ""
 
 
 def choose_measurement(names: Collection[str], wanted: str | None) -> str:
@@ -83,9 +94,10 @@ def and_more(count: int) -> str:
     return f" and {count - 1} more" if count > 1 else ""
 
 
-def mark_asimov(observed: Mapping[str, Any], counts: Mapping[str, Array]) -> dict[str, Any]:
-    """Each channel's data, marked as `Asimov`, with one warning, where its `counts` are not whole."""
-    marked = [name for name, values in counts.items() if (np.abs(values - np.round(values)) > 1e-9).any()]
+def mark_asimov(observed: Mapping[str, Binned | Array | float]) -> dict[str, Any]:
+    """Each channel's data, marked as `Asimov`, with one warning, where its counts are not whole."""
+    counts = {name: data.values if isinstance(data, Binned) else data for name, data in observed.items()}
+    marked = [name for name, values in counts.items() if np.any(np.abs(values - np.round(values)) > 1e-9)]
     if marked:
         warn(
             "counts-not-whole",

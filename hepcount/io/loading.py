@@ -75,16 +75,6 @@ class LoadOptions:
         return [as_path(one, "patch") for one in listed]
 
 
-class LoadedModel(NamedTuple):
-    model: Model
-    #: Every file that was read for it, the model's own first, so that no output replaces one of them.
-    sources: list[Path]
-    #: The lowest strength that a workspace's own range allows.
-    lowest_strength: float = 0.0
-    #: What messages call it; nothing for several files.
-    name: str = ""
-
-
 class _Reading(NamedTuple):
     """All that the reader of a format is handed."""
 
@@ -194,7 +184,7 @@ def _no_collections() -> Iterator[None]:
 
 
 @_no_collections()
-def read_model(path: ModelFiles, options: LoadOptions) -> LoadedModel:
+def read_model(path: ModelFiles, options: LoadOptions) -> FileModel:
     """The model of one file, or of several side by side."""
     is_named = isinstance(path, Mapping) and not _is_document(path)
     given = list(path.values()) if isinstance(path, Mapping) and is_named else path
@@ -207,17 +197,16 @@ def read_model(path: ModelFiles, options: LoadOptions) -> LoadedModel:
     _check_options(options, sources)
     cards = parse_cards({source.path: source.text for source in sources if source.format is _DATACARD})
     if not is_named and len(sources) == 1:
-        read, paths = _read(sources[0], options, cards.get(sources[0].path))
-        loaded = LoadedModel(read.model, paths, read.lowest_strength, str(sources[0].path))
+        loaded = _read(sources[0], options, cards.get(sources[0].path))
     else:
         prefixes = list(path) if isinstance(path, Mapping) else _prefixes([source.path for source in sources])
-        parts, paths = {}, []
+        parts = {}
         for prefix, source in zip(prefixes, sources, strict=True):
             own = replace(options, hidden=replace(options.hidden, prefix=f"{prefix}_"))
-            parts[prefix], files = _read(source, own, cards.get(source.path))
-            paths += files
+            parts[prefix] = _read(source, own, cards.get(source.path))
         with computable():
-            loaded = LoadedModel(_combined(parts), paths, min(part.lowest_strength for part in parts.values()))
+            lowest = min(part.lowest_strength for part in parts.values())
+            loaded = FileModel(_combined(parts), lowest, sources=[one for p in parts.values() for one in p.sources])
     return loaded._replace(model=_finished(loaded.model, options.hidden))
 
 
@@ -238,13 +227,13 @@ class PatchedWorkspace:
         self.sources = own + (files or [self._path])
 
     @_no_collections()
-    def read(self, name: str) -> LoadedModel:
+    def read(self, name: str) -> FileModel:
         options, where = self._options, f"{self._source.path}, signal point {name!r}"
         with located(where), computable():
             document = with_signal_patch(self._document, self.patches.by_name[name])
             read = read_workspace(document, options.measurement, options.hidden, has_file_limits=bool(options.limits))
         model = with_sources(_finished(read.model, options.hidden), (path.absolute() for path in self.sources))
-        return LoadedModel(model, self.sources, read.lowest_strength, where)
+        return read._replace(model=model, sources=self.sources, name=where)
 
 
 def _finished(model: Model, hidden: Hidden) -> Model:
@@ -349,7 +338,7 @@ def _check_options(options: LoadOptions, sources: Sequence[_ModelFile]) -> None:
         raise InputError("a patch is for one workspace, but there are several; load each by itself, and combine them")
 
 
-def _read(source: _ModelFile, options: LoadOptions, card: Card | None) -> tuple[FileModel, list[Path]]:
+def _read(source: _ModelFile, options: LoadOptions, card: Card | None) -> FileModel:
     with located(source.path), computable(), HistogramFiles(source.path.parent) as files:
         try:
             read = source.format.read(_Reading(source.text, files, options, card))
@@ -357,7 +346,8 @@ def _read(source: _ModelFile, options: LoadOptions, card: Card | None) -> tuple[
             refuse_foreign(source.text)
             raise
     paths = [source.path, *files.paths] if source.is_file else files.paths
-    return read._replace(model=with_sources(read.model, (path.absolute() for path in paths))), paths
+    model = with_sources(read.model, (path.absolute() for path in paths))
+    return read._replace(model=model, sources=paths, name=str(source.path))
 
 
 def as_path(path: object, what: str) -> Path:

@@ -10,13 +10,11 @@ from functools import cached_property
 from typing import NamedTuple, NoReturn
 
 from hepcount.errors import InputError, WarningText
+from hepcount.io.conventions import LARGEST, NUMBER, SMALLEST
 from hepcount.io.text import NOT_UTF8, UNREADABLE
 from hepcount.model.formula import Expression
 
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 INTEGER = re.compile(r"[-+]?\d{1,15}", re.ASCII)
-#: Yields multiply several of a card's numbers and variances square them, which must not overflow.
-LARGEST, SMALLEST = 1e50, 1e-50
 _RULE = re.compile(r"--.*|[-=_*]+")
 # Word processors and PDF files turn a hyphen into a minus sign or a dash.
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2013\u2014", "-"))

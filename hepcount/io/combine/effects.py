@@ -10,7 +10,8 @@ from difflib import SequenceMatcher, get_close_matches
 
 from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
-from hepcount.io.combine.card import NUMBER, STRENGTH, Card, CardColumn, CardEffect, CardLine
+from hepcount.io.combine.card import STRENGTH, Card, CardColumn, CardEffect, CardLine
+from hepcount.io.conventions import NUMBER
 
 _SHAPES = ("shape", "shape2", "shape1", "shapeN", "shapeN2", "shapeU")
 #: A question mark makes the entry an lnN wherever the templates are missing.

@@ -7,8 +7,8 @@ from graphlib import CycleError, TopologicalSorter
 
 from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
-from hepcount.io.combine.card import LARGEST, STRENGTH, Card, CardEffect, CardLine, Definition, FreeValue, Param
-from hepcount.io.conventions import factor_from, parameter_name, restricted
+from hepcount.io.combine.card import STRENGTH, Card, CardEffect, CardLine, Definition, FreeValue, Param
+from hepcount.io.conventions import LARGEST, factor_from, parameter_name, restricted
 from hepcount.io.node import located
 from hepcount.model import formula
 from hepcount.model.formula import Expression

@@ -12,13 +12,13 @@ import numpy as np
 
 from hepcount._util.arrays import Array
 from hepcount.errors import WarningText
-from hepcount.io.combine.card import LARGEST, SMALLEST, AutoStats, Card, CardColumn, CardEffect, CardLine, Definition
+from hepcount.io.combine.card import Card, CardColumn, CardEffect, CardLine, Definition
 from hepcount.io.combine.parameters import CardParameters
 from hepcount.io.combine.templates import DATA, CardTemplate, CardTemplates
+from hepcount.io.conventions import LARGEST, SMALLEST
 from hepcount.io.node import located
 from hepcount.model.modifiers import CombineNorm, Modifier, with_parameter
 from hepcount.model.modifiers.datacard import COMBINE_FLOOR, CombineShape, Morphing, log_ratios
-from hepcount.model.modifiers.mc_errors import AutoStatsRule, Simulated, auto_mc_statistics
 from hepcount.model.sample import Sample
 
 #: Combine leaves out a shape's change of the total if it is smaller than this both ways.
@@ -170,8 +170,6 @@ class ProcessReader:
 
     def _shapes_line(self, column: CardColumn) -> CardLine | None:
         where, templates = self._card.rate_line, self._templates
-        if not templates.is_covered(column.process, column.channel):
-            where.fail(f"no shapes line covers {column}; for plain counts add: shapes * {column.channel} FAKE")
         line, data_line = templates.line(column.process, column.channel), templates.line(DATA, column.channel)
         if (line is None) != (data_line is None):
             (line or data_line or where).fail(f"of {DATA} and {column}, only one has a histogram; give both or neither")
@@ -304,11 +302,3 @@ class ProcessReader:
             if (earlier := first.setdefault(record.name, record)) is not record:
                 text = f"{record.name!r} acts on {column} on {earlier.line} too, so it acts twice, as in Combine"
                 self._card.remarks.append(WarningText("acts-twice", record.line.says(text)))
-
-
-def add_mc_statistics(channel: str, processes: dict[str, CardProcess], setting: AutoStats, bound: float) -> None:
-    """autoMCStats: Barlow and Beeston's method, or its light form. `processes` are by their names in the model."""
-    simulated = [Simulated(name, p.column.is_signal, p.nominal, p.errors, p.start) for name, p in processes.items()]
-    added = auto_mc_statistics(channel, simulated, AutoStatsRule(setting.threshold, setting.include_signal, bound))
-    for process, modifiers in zip(processes.values(), added, strict=True):
-        process.modifiers += modifiers

@@ -14,7 +14,7 @@ from hepcount.errors import WarningText, emit
 from hepcount.histograms.binned import Binned
 from hepcount.io.combine.card import Card
 from hepcount.io.combine.parameters import CardParameters
-from hepcount.io.combine.processes import CardProcess, ProcessReader, add_mc_statistics
+from hepcount.io.combine.processes import CardProcess, ProcessReader
 from hepcount.io.combine.templates import DATA, CardTemplates
 from hepcount.io.conventions import and_more, mark_asimov, process_name
 from hepcount.io.node import located
@@ -24,6 +24,7 @@ from hepcount.model.hidden import Hidden
 from hepcount.model.model import Model, model_of, with_warnings
 from hepcount.model.modifiers import Formula, Free
 from hepcount.model.modifiers.datacard import COMBINE_FLOOR
+from hepcount.model.modifiers.mc_errors import AutoStatsRule, Simulated, auto_mc_statistics
 from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter
 from hepcount.model.sample import Sample
 
@@ -61,7 +62,7 @@ def read_datacard(
     groups = _groups(card, parameters, used)
     _remark_unused(card, parameters, used)
     emit(_summary(card.remarks))
-    observed = mark_asimov(data, counts)
+    observed = mark_asimov(data)
     has_signal = any(signal for signal, _ in samples.values())
     strength = Free(DEFAULT_STRENGTH, limits=_STRENGTH_RANGE) if limits and has_signal else None
     with located(card.rate_line):
@@ -98,8 +99,11 @@ def _samples(
     named = {process_name(process.column.process, names): process for process in processes}
     if processes[0].has_histogram:
         _lift_empty_bins(card, processes, channel, counts)
-        if channel in card.auto_stats:
-            add_mc_statistics(channel, named, card.auto_stats[channel], parameters.shift_bound)
+        if setting := card.auto_stats.get(channel):
+            simulated = [Simulated(name, p.column.is_signal, p.nominal, p.errors, p.start) for name, p in named.items()]
+            rule = AutoStatsRule(setting.threshold, setting.include_signal, parameters.shift_bound)
+            for process, modifiers in zip(processes, auto_mc_statistics(channel, simulated, rule), strict=True):
+                process.modifiers += modifiers
     signals, backgrounds = (
         {name: process.sample(parameters) for name, process in named.items() if process.column.is_signal == is_signal}
         for is_signal in (True, False)

@@ -14,7 +14,6 @@ from hepcount._util.checks import suggest
 from hepcount.errors import WarningText
 from hepcount.io.combine.card import (
     INTEGER,
-    NUMBER,
     AutoStats,
     Card,
     CardColumn,
@@ -25,6 +24,7 @@ from hepcount.io.combine.card import (
     split_lines,
 )
 from hepcount.io.combine.effects import EFFECTS, apply_edit, nuisance_name, read_effect, read_kind
+from hepcount.io.conventions import NUMBER
 from hepcount.io.node import located
 from hepcount.io.root_formulas import translate
 from hepcount.model.formula import Expression

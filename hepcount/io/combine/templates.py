@@ -16,7 +16,8 @@ from hepcount._util.checks import check_number
 from hepcount.errors import Advice, InputError, WarningText
 from hepcount.histograms.axis import Axis, read_axis
 from hepcount.histograms.binned import Binned, check_bin_count, read_padded, uproot_contents
-from hepcount.io.combine.card import LARGEST, Card, CardLine
+from hepcount.io.combine.card import Card, CardLine
+from hepcount.io.conventions import LARGEST
 from hepcount.io.histogram_files import HistogramFiles
 from hepcount.io.node import located
 from hepcount.io.text import is_file
@@ -81,12 +82,12 @@ class CardTemplates:
         for key in ((process, channel), ("*", channel), (process, "*"), ("*", "*")):
             if line := self._card.shapes.get(key):
                 return line if len(line.words) > 4 else None
+        if self._card.shapes and process != DATA:
+            self._card.rate_line.fail(
+                f"no shapes line covers process {process!r} in bin {channel!r}; for plain counts add: "
+                f"shapes * {channel} FAKE"
+            )
         return None
-
-    def is_covered(self, process: str, channel: str) -> bool:
-        """Whether some shapes line applies, FAKE included, or the card has none."""
-        shapes = self._card.shapes
-        return not shapes or any((p, c) in shapes for p in (process, "*") for c in (channel, "*"))
 
     def has(self, process: str, channel: str, variation: str) -> bool:
         line = self.line(process, channel)

@@ -11,7 +11,7 @@ from xml.parsers import expat
 
 from hepcount._util.checks import suggest
 from hepcount.errors import InputError, warn
-from hepcount.io.combine.card import LARGEST, NUMBER
+from hepcount.io.conventions import LARGEST, NUMBER
 from hepcount.io.text import NOT_UTF8, UNREADABLE, is_file
 
 _HISTOGRAM = "InputFile HistoPath HistoName"

@@ -13,8 +13,14 @@ from hepcount._util.arrays import Array
 from hepcount.errors import WarningText, warn
 from hepcount.histograms.axis import Axis
 from hepcount.histograms.binned import Binned, check_bin_count, read_padded, uproot_contents
-from hepcount.io.combine.card import LARGEST
-from hepcount.io.conventions import FileModel, choose_measurement, mark_asimov, process_name, strength_of_file
+from hepcount.io.conventions import (
+    LARGEST,
+    FileModel,
+    choose_measurement,
+    mark_asimov,
+    process_name,
+    strength_of_file,
+)
 from hepcount.io.histfactory.elements import XmlElement, find_file, parse_xml
 from hepcount.io.histfactory.parameters import MeasurementParameters
 from hepcount.io.histogram_files import HistogramFiles
@@ -140,8 +146,7 @@ class _XmlChannel:
         observed = None
         has_signal = any(np.any(sample.yields) for sample in signal.values())
         if data is not None and data.attributes.get("HistoName") and not hidden.covers(name, has_signal):
-            counts = {name: self._contents(data)[0]}
-            observed = mark_asimov(counts, counts)[name]
+            observed = mark_asimov({name: self._contents(data)[0]})[name]
         for other in filter(None, others):
             warn("ignored-line", f"{other.where}: only the first <Data> of a channel is fitted, as in ROOT's obsData")
         with located((data or self._element).where):

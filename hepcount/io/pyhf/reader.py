@@ -143,7 +143,7 @@ def read_workspace(document: Any, measurement: str | None, hidden: Hidden, *, ha
         for name, samples in channels.items()
         if not hidden.covers(name, any(modifiers.is_signal(one) and one.nominal.any() for one in samples.values()))
     }
-    observed = mark_asimov(counts, counts)
+    observed = mark_asimov(counts)
     model = Model(
         [_channel(name, observed.get(name), samples, modifiers) for name, samples in channels.items()],
         strengths=strength_of_file(stated, has_file_limits),

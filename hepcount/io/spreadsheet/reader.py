@@ -6,8 +6,6 @@ import math
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
 from hepcount.distributions.gamma import Gamma
 from hepcount.errors import warn
 from hepcount.io.conventions import mark_asimov, parameter_name, process_name
@@ -53,7 +51,7 @@ def read_spreadsheet(text: str, hidden: Hidden) -> Model:
     _warn_of_assumptions(signals, backgrounds, len(rows))
     _warn_of_too_much_background(counts, backgrounds)
     seen = {label.text: count.value for label, count in zip(labels, counts, strict=True) if count is not None}
-    observed = mark_asimov(seen, {name: np.array(count) for name, count in seen.items()})
+    observed = mark_asimov(seen)
     return Model(
         [_channel(label, observed.get(label.text), row, signals, backgrounds) for row, label in enumerate(labels)]
     )
