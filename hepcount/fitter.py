@@ -101,8 +101,8 @@ class Fitter(Printable):
         else:
             self._model = channels.replace(**given) if given else channels
         self._likelihood = compile_likelihood(self._model)
-        self._fits, self._pois = ObservedFits(self._likelihood), parameters_of_interest(self._likelihood)
-        self._bayes, self._profile = BayesianModel(self._fits, self._pois), Profile(self._fits, self._pois)
+        self._fits, pois = ObservedFits(self._likelihood), parameters_of_interest(self._likelihood)
+        self._bayes, self._profile = BayesianModel(self._fits, pois), Profile(self._fits, pois)
         #: Kept for its Hessian, until a better fit is found.
         self._frequentist: Fitted | None = None
 
@@ -188,7 +188,8 @@ class Fitter(Printable):
         Parameters
         ----------
         mu
-            The true value of every parameter of interest, or values by the name of any parameter.
+            The true value of every parameter of interest, or values by the name of any parameter. A plain number
+            does not set the mass or the width of a peak whose strength is of interest too.
         stage
             "pre-fit" takes all other parameters at their nominal values. "post-fit" takes them from a fit to the
             unmasked data at `mu`, and centres their constraint terms there.
@@ -493,10 +494,8 @@ class Fitter(Printable):
             That of the predictive check, as for `fit`.
         toys
             How many to draw from the best fit, and to fit again.
-        seed
-            That of the toys and of the posterior's draws.
-        executor
-            Runs the batches of toys; the result does not depend on it.
+        seed, executor
+            As for `cls`. The seed fixes the posterior's draws too.
         approach
             "frequentist" for the saturated-model test alone, which runs no sampler; "bayesian" for the check alone.
             By default "both", as far as there is a proper posterior.
@@ -624,12 +623,8 @@ class Fitter(Printable):
         ----------
         priors
             One prior, a list, or a mapping of names to priors.
-        cl, limit_cl
-            The levels of the intervals and of the upper limits.
-        seed, precision
-            As for `fit`.
-        parameter
-            The one that is reported; by default, the first of interest.
+        cl, limit_cl, seed, precision, parameter
+            As for `compare`.
 
         Returns
         -------
@@ -714,21 +709,17 @@ class Fitter(Printable):
         methods
             Any of "profile", "cls" (asymptotic) and, for one bin with a known background,
             "feldman_cousins". By default, all that apply.
-        cl, limit_cl
-            The levels of the intervals and of the upper limits.
+        cl, limit_cl, kind
+            As for `compare`.
         stage
             The true values of the other parameters: nominal ("pre-fit"), or fitted to the data ("post-fit").
         toys
             How many at each true value. By default all outcomes are summed exactly where they are few; otherwise
             there are 2,000 toys, or 1,000 if each needs a fit of its own, or 200 if each is sampled.
-        seed
-            That of the toys. Runs with different seeds can be merged.
-        executor
-            Runs the batches of toys; the result does not depend on it.
+        seed, executor
+            As for `cls`.
         parameter
             The one that is studied; by default, the first of interest. With priors, it must be one of interest.
-        kind
-            That of the credible intervals: "central" or "shortest".
 
         Returns
         -------
@@ -898,15 +889,13 @@ class Fitter(Printable):
         groups
             Names or patterns of parameters, by the name of their group. By default: the model's groups, and the other
             parameters by their kind.
-        prior, seed
-            As for `fit`.
+        prior, seed, executor
+            As for `fit`. The executor runs the refits too.
         parameter
             What the impacts are on; by default, the first parameter of interest.
         approach
             "frequentist" samples nothing, and "bayesian" refits nothing. By default "both" are given, or with a
             warning the one that has an answer.
-        executor
-            A `concurrent.futures` executor or a Dask `Client`. It never changes the result.
 
         Returns
         -------
@@ -920,7 +909,6 @@ class Fitter(Printable):
         >>> round(fitter.impacts(approach="frequentist").parameters["theory"].up, 2)
         -0.3
         """
-        check_executor(executor)
         name, fitted = self._hypotheses(parameter).poi.name, self._fitted(approach, prior, seed, executor)
         return fitted.emitted(impacts(fitted, tested_parameter(fitted.likelihood, name), groups, executor))
 
@@ -958,13 +946,13 @@ class Fitter(Printable):
         >>> round(parts.best, 2), round(parts.stat.up, 2), round(parts.syst.up, 2)
         (2.0, 0.25, 0.3)
         """
-        check_executor(executor)
         name, fitted = self._hypotheses(parameter).poi.name, self._fitted(approach, prior, seed, executor)
         return fitted.emitted(breakdown(fitted, tested_parameter(fitted.likelihood, name), groups))
 
     def _fitted(
         self, approach: str | None, prior: PriorLike = "reference", seed: Seed = 0, executor: Executor | None = None
     ) -> Fitted:
+        check_executor(executor)
         seed, approach = check_seed(seed), check_approach(approach)
         if approach == FREQUENTIST:
             if self._frequentist is None or self._frequentist.is_outdated:
@@ -981,7 +969,10 @@ class Fitter(Printable):
 
     @cached_property
     def _unseeded_fits(self) -> ObservedFits:
-        """For jobs that draw no random numbers. Only their last digits may depend on what has been compiled."""
+        """For jobs that draw no random numbers, and so need not wait for the kernels to be compiled.
+
+        Their last digits may then depend on what has been compiled, which no seeded result may.
+        """
         likelihood = for_fits_alone(self._likelihood)
         return self._fits if likelihood is self._likelihood else ObservedFits(likelihood)
 

@@ -14,11 +14,11 @@ from hepcount.cli import commands, values
 from hepcount.cli.compiling import compile_kernels
 from hepcount.cli.demo import run_demo
 from hepcount.cli.messages import Messages
-from hepcount.cli.output import FIGURE_FORMATS, TABLE_FORMATS
+from hepcount.cli.output import FIGURE_FORMATS
 from hepcount.errors import InputError
 from hepcount.io.saving import FORMATS
 from hepcount.model.keywords import FLOORS
-from hepcount.report.studies import STUDIES
+from hepcount.report.studies import STUDIES, TABLE_FORMATS
 from hepcount.results.result import BOTH
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 from hepcount.version import __version__
@@ -35,11 +35,12 @@ to begin:
 
 FILE is an analysis file (TOML), a pyhf workspace, a Combine datacard or a
 table of yields (CSV). hepcount COMMAND --help lists a command's options."""
+_DEFAULT = "default: %(default)s"
 #: For options that take several values, and can be repeated.
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
-class _Parser(Parser):
+class _CommandParser(Parser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when an option is added.
         super().__init__(**options, allow_abbrev=False)
@@ -50,7 +51,7 @@ class _Parser(Parser):
 
 
 def make_parser() -> Parser:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="hepcount",
         description="Counting experiments: Bayesian and frequentist answers side by side.",
         epilog=_EXAMPLES,
@@ -156,7 +157,7 @@ def _add_output(parser: Parser, *, has_json: bool = True, has_figures: bool = Tr
         add("--json", metavar="PATH", help="save the numbers as JSON; - prints it in place of the tables")
     if has_figures:
         add("--plots", type=Path, metavar="DIR", help="save figures in this folder")
-        add("--plot-format", choices=FIGURE_FORMATS, default="png", help="default: png")
+        add("--plot-format", choices=FIGURE_FORMATS, default="png", help=_DEFAULT)
         _add_look(parser)
 
 
@@ -211,24 +212,11 @@ _COMMANDS: dict[str, tuple[str, Callable[[argparse.Namespace, Messages], None], 
         "all tables and figures, as one HTML page",
         commands.report,
         (
-            _option(
-                "-o", "--output", type=Path, default="hepcount-report.html", metavar="PATH", help="default: %(default)s"
-            ),
+            _option("-o", "--output", type=Path, default="hepcount-report.html", metavar="PATH", help=_DEFAULT),
             _approach(BOTH, (FREQUENTIST, BOTH)),
             _toys("toys of the goodness of fit (default: 200)", 200),
-            *(
-                _PRIOR,
-                _PRECISION,
-                *_LEVELS,
-                _PARAMETER,
-                _GROUPS,
-                _SEED,
-                _INJECT,
-                _LOG,
-                _add_model,
-                _add_look,
-                _add_workers,
-            ),
+            *(_PRIOR, _PRECISION, *_LEVELS, _PARAMETER, _GROUPS, _SEED, _INJECT, _LOG),
+            *(_add_model, _add_look, _add_workers),
         ),
     ),
     "inspect": ("the model as it was understood", commands.answer, (_add_model, partial(_add_output, has_json=False))),
@@ -302,7 +290,7 @@ _COMMANDS: dict[str, tuple[str, Callable[[argparse.Namespace, Messages], None], 
     "demo": (
         "fit simulated events and save a figure",
         lambda args, _: run_demo(args.figure, args.seed),
-        (_option("figure", type=Path, nargs="?", default="hepcount-demo.png", help="default: %(default)s"), _SEED),
+        (_option("figure", type=Path, nargs="?", default="hepcount-demo.png", help=_DEFAULT), _SEED),
     ),
     "compile": ("compile the code for large models ahead of time", lambda *_: print(compile_kernels()), ()),
 }

@@ -35,6 +35,7 @@ from hepcount.report.studies import (
     scan_figures,
 )
 from hepcount.results.result import BOTH
+from hepcount.results.stored import SECTIONS
 from hepcount.studies.comparisons.limit_scan import Point
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 
@@ -62,7 +63,7 @@ def answer(args: Namespace, messages: Messages) -> None:
             # Beside the limits, the table of the fit comes without its figures.
             output.show(finding._replace(figures={}) if command == "limit" and study.leads else finding)
         figures = _figures_of_fit(analysis, messages) if command == "fit" and output.draws else {}
-        output.finish(figures, ("cls_limit", "expected_limit") if command == "limit" else ())
+        output.finish(figures, SECTIONS if command == "limit" else ())
 
 
 def _check_combination(args: Namespace) -> None:
@@ -111,19 +112,14 @@ def scan(args: Namespace, messages: Messages) -> None:
     output.remark(remark)
     with open_executor(args.jobs, args.scheduler) as executor:
         chosen = _settings(args, executor)
-        scanned = _significances if args.significance else _limits
-        for finding in scanned(fitters, chosen, names, messages):
-            output.show(finding)
+        if args.significance:
+            found = significance_scan(fitters, **(chosen.keywords("toys") if chosen.toys else chosen.keywords()))
+            figures = {"significances": partial(found.plot, xlabel=", ".join(names))}
+            output.show(Finding("significance_scan", found, figures, found.to_dict))
+        else:
+            for finding in _limits(fitters, chosen, names, messages):
+                output.show(finding)
     output.finish()
-
-
-def _significances(
-    fitters: Mapping[Point, Fitter], chosen: Settings, names: Sequence[str], _: Messages
-) -> Iterator[Finding]:
-    found = significance_scan(fitters, **chosen.keywords(*(["toys"] if chosen.toys else [])))
-    yield Finding(
-        "significance_scan", found, {"significances": partial(found.plot, xlabel=", ".join(names))}, found.to_dict
-    )
 
 
 def _limits(
@@ -183,7 +179,7 @@ def _settings(args: Namespace, executor: Executor | None) -> Settings:
 
 def _require_parameter_of_interest(analysis: Analysis) -> None:
     """Tests take any parameter, but a fit reports only those of interest."""
-    if (name := analysis.fitter._hypotheses(analysis.settings.parameter).poi.name) not in analysis.fitter.model.poi:
+    if (name := analysis.hypotheses.poi.name) not in analysis.fitter.model.poi:
         raise InputError(f"{name!r} is no parameter of interest; make it one {Advice.POI}")
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hepcount._util.output import check_target, save_figure
+from hepcount.cli.messages import note
+from hepcount.cli.output import FIGURE_FORMATS
 from hepcount.errors import InputError
 from hepcount.fitter import Fitter
 from hepcount.model.channel import Channel
@@ -18,7 +19,6 @@ _SIGNAL_EVENTS, _BACKGROUND_EVENTS = 40, 400
 #: Simulated events for each expected one; the background's MC statistics enter the fit.
 _OVERSAMPLING = 50
 _LOW, _HIGH, _PEAK, _WIDTH, _SLOPE = 100.0, 160.0, 125.0, 2.5, 35.0
-_FORMATS = (".png", ".pdf", ".svg")
 
 
 def simulate(seed: int) -> Channel:
@@ -43,8 +43,8 @@ def simulate(seed: int) -> Channel:
 
 
 def run_demo(path: Path, seed: int) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"the figure's name must end in one of {', '.join(_FORMATS)}, unlike {str(path)!r}")
+    if path.suffix[1:].lower() not in FIGURE_FORMATS:
+        raise InputError(f"the figure's name must end in one of .{', .'.join(FIGURE_FORMATS)}, unlike {str(path)!r}")
     check_target(path)
     result = Fitter(simulate(seed)).fit()
     print(
@@ -53,7 +53,7 @@ def run_demo(path: Path, seed: int) -> None:
     )
     print(result, flush=True)
     save_figure(_draw(result), path)
-    print(f"Saved {path}", file=sys.stderr)
+    note(f"Saved {path}")
 
 
 def _draw(result: Result) -> Any:

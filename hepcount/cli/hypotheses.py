@@ -18,7 +18,6 @@ from hepcount.cli import models
 from hepcount.errors import InputError
 from hepcount.files import PatchSet, load_with_sources
 from hepcount.fitter import Fitter
-from hepcount.report.blinding import Dataset
 from hepcount.studies.comparisons.limit_scan import Point
 from hepcount.studies.fitted import labels_of, units_of, with_unit
 
@@ -73,20 +72,16 @@ def load_hypotheses(args: Namespace) -> ScanInput:
     datasets = {}
     with progress_bar("loading", len(makers), "hypotheses") as bar:
         for point, make in makers.items():
-            datasets[point] = _dataset(args, make())
+            datasets[point] = models.blinding_of(args, make()).tested(args.stage, args.parameter, 0.0)
             bar.update()
     remark = next(iter(datasets.values())).remark
     return ScanInput({point: one.fitter for point, one in datasets.items()}, names, remark, sources)
 
 
-def _dataset(args: Namespace, fitter: Fitter) -> Dataset:
-    return models.blinding_of(args, fitter).tested(args.stage, args.parameter, 0.0)
-
-
 def _over_parameter(args: Namespace, name: str, values: Sequence[float]) -> ScanInput:
     """Any Asimov data are made first, so that all hypotheses meet the same counts."""
     blinding, sources = models.load(args)
-    fitter, remark = _dataset(args, blinding.fitter)
+    fitter, remark = blinding.tested(args.stage, args.parameter, 0.0)
     check_choice(name, fitter.parameters, "parameter")
     if name == (args.parameter or next(iter(fitter.model.poi), None)):
         raise InputError(f"{name!r} is the parameter that is tested; scan another, or choose that with --parameter")

@@ -6,10 +6,9 @@ import os
 import sys
 from dataclasses import replace
 
-from hepcount._util.records import warning_notes
+from hepcount._util.records import WARNING_MARK, warning_notes
 from hepcount._util.tables import Table
 from hepcount.errors import in_flags
-from hepcount.report.page import is_warning_note
 
 
 def note(text: str) -> None:
@@ -39,13 +38,9 @@ class Messages:
     def for_reading(self, table: Table) -> Table:
         """The table as it is printed: without the warnings that its reader has seen."""
         seen = self._noted | set(warning_notes(self._given) if self._is_one_stream else ())
-        notes = [text for text in reworded(table).notes if text not in seen]
-        self._noted.update(text for text in notes if is_warning_note(text))
+        notes = [text for text in table.notes if text not in seen]
+        self._noted.update(text for text in notes if text.startswith(WARNING_MARK))
         return replace(table, notes=notes)
-
-
-def reworded(table: Table) -> Table:
-    return replace(table, notes=[in_flags(text) for text in table.notes])
 
 
 def _is_one_stream() -> bool:

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from hepcount._util.output import check_target, make_folder, save_figure, strict_json, write_whole
-from hepcount._util.tables import Table, plural
-from hepcount.cli.messages import Messages, note, reworded
+from hepcount._util.output import check_target, make_folder, save_figure, save_json, strict_json, write_whole
+from hepcount._util.tables import plural
+from hepcount.cli.messages import Messages, note
 from hepcount.cli.models import by_name
 from hepcount.errors import HepcountError
-from hepcount.report.studies import Figures, Finding
+from hepcount.report.studies import TABLE_ENDINGS, Figures, Finding
 
-TABLE_FORMATS = {"text": Table.text, "latex": Table.latex, "markdown": Table.markdown, "csv": Table.csv}
 FIGURE_FORMATS = ("png", "pdf", "svg")
-_TABLE_FILES = {"tex": Table.latex, "md": Table.markdown, "csv": Table.csv}
 _LOOK = ("style", "experiment", "status", "luminosity", "energy")
 
 
@@ -34,8 +32,8 @@ class Output:
         self._failed_print: OSError | None = None
         for folder in filter(None, (self._plots, args.tables)):
             make_folder(folder)
-        if self._json not in (None, "-"):
-            check_target(Path(str(self._json)), inputs)
+        if self._json is not None and self._json != "-":
+            check_target(Path(self._json), inputs)
 
     @property
     def draws(self) -> bool:
@@ -54,22 +52,25 @@ class Output:
 
     def preview(self, finding: Finding) -> None:
         """Print a table that a later one repeats."""
-        self._print(self._messages.for_reading(finding.record._table()).text())
+        self._print(self._messages.for_reading(finding.table()).text())
 
     def show(self, finding: Finding) -> None:
         self._findings.append(finding)
         if self.is_for_reading:
             self.preview(finding)
         elif self._json != "-":
-            self._print(TABLE_FORMATS[self._args.format](_exported(finding, self._args.format)).rstrip("\n"))
+            self._print(finding.exported(self._args.format).rstrip("\n"))
 
-    def finish(self, figures: Figures | None = None, keys: Sequence[str] = ()) -> None:
+    def finish(self, figures: Figures | None = None, keys: Collection[str] = ()) -> None:
         """The JSON is that of the leading finding, with the others beside its own. `keys` are there in any case."""
-        leading = (one for one in self._findings if one.leads)
-        main = next(leading, self._findings[0])
+        main = next((one for one in self._findings if one.leads), self._findings[0])
         if self._json is not None:
             others = {one.name: one.to_dict() for one in self._findings if one is not main or one.name in keys}
-            self._write_json({**main.to_dict(), "seed": self._args.seed, **dict.fromkeys(keys), **others})
+            document = {**main.to_dict(), "seed": self._args.seed, **dict.fromkeys(keys), **others}
+            if self._json == "-":
+                sys.stdout.write(strict_json(document))
+            else:
+                save_json(document, self._json)
         if self._args.tables is not None:
             self._save_tables(self._args.tables)
         if self._plots is not None:
@@ -88,17 +89,11 @@ class Output:
             self._failed_print = error
         self._has_printed = True
 
-    def _write_json(self, document: dict[str, Any]) -> None:
-        if self._json == "-":
-            sys.stdout.write(strict_json(document))
-        else:
-            write_whole(Path(str(self._json)), strict_json(document).encode())
-
     def _save_tables(self, folder: Path) -> None:
         files = {
-            folder / f"{one.name.replace('_', '-')}.{ending}": write(_exported(one, ending))
+            folder / f"{one.stem}.{ending}": one.exported(format)
             for one in self._findings
-            for ending, write in _TABLE_FILES.items()
+            for format, ending in TABLE_ENDINGS.items()
         }
         for path in files:
             check_target(path, self._inputs)
@@ -121,10 +116,6 @@ class Output:
         note(f"Saved {plural(len(figures) - len(failures), 'plot')} in {folder}")
         for failure in failures:
             self._messages.warn(failure)
-
-
-def _exported(finding: Finding, format: str) -> Table:
-    return reworded(finding.record._data_table() if format == "csv" else finding.record._full_table())
 
 
 def look_of(args: Namespace) -> dict[str, Any]:

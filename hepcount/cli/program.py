@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from hepcount.cli.arguments import make_parser
-from hepcount.cli.messages import Messages
+from hepcount.cli.messages import Messages, note
 from hepcount.errors import HepcountError, HepcountWarning, InputError, in_flags
 
 _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
@@ -45,5 +45,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"hepcount: error: {message}", file=sys.stderr)
+    note(f"hepcount: error: {message}")
     return code

@@ -10,12 +10,14 @@ import numpy as np
 
 from hepcount.errors import InputError
 from hepcount.fitter import Fitter
+from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.model import Model, with_asimov_data
 from hepcount.model.patterns import select
 from hepcount.report.studies import Scope, Settings
+from hepcount.studies.asimov import set_by_one_number, value_without_signal
 from hepcount.studies.fitted import data_remark
 
-#: In place of a pattern: the parameters of interest.
+#: In place of a pattern: the parameters of interest, as `Fitter.asimov` takes them for a plain number.
 OF_INTEREST = ""
 _MOST_NAMED = 6
 
@@ -62,26 +64,30 @@ class Blinding:
         if not self.blinded:
             return Dataset(self.fitter)
         model = self.fitter.model
-        zeros = {name: 0.0 for name in model.poi if name in model._terms.strengths and _allows_zero(model, name)}
-        held = f", with {_listed(zeros)}" if zeros else ""
+        nulls = {name: value_without_signal(model, name) for name in model.poi if name in model._terms.strengths}
+        nulls = {name: value for name, value in nulls.items() if value or _allows_zero(model, name)}
+        held = f", with {_listed(nulls)}" if nulls else ""
         fitted = f"only the other channels are fitted{held}" if self.has_counts else "no counts are left to fit"
         remark = f"Blind run{data_remark(False, self.blinded)}: {fitted}."
-        return Dataset(Fitter(model.fix(zeros)) if zeros else self.fitter, remark)
+        return Dataset(Fitter(model.fix(nulls)) if nulls else self.fitter, remark)
 
     def tested(self, stage: str, parameter: str | None = None, value: float | None = None) -> Dataset:
         """For questions about the signal: `asimov`, if the run is blind or a signal is injected."""
         return self.asimov(stage, parameter, value) if self.is_expected else Dataset(self.fitter)
 
     def asimov(self, stage: str, parameter: str | None = None, value: float | None = None) -> Dataset:
-        """What is not injected has its nominal value, except that the tested `parameter` has `value`, if given."""
+        """What is not injected is nominal, but the tested `parameter` has `value` if given; 0 stands for no signal."""
         filled = self.unmasked()
         truth = {name: filled.parameters[name].start for name in filled.poi}
         if value is not None and (name := parameter or next(iter(filled.poi), None)):
-            truth[name] = value
+            truth[name] = value or value_without_signal(filled, name)
         for pattern, injected in self.injected.items():
             if pattern == OF_INTEREST and not filled.poi:
                 raise InputError("the model has no parameter of interest to inject; write NAME=VALUE")
-            names = select(pattern or filled.poi, filled.parameters, "parameter", filled.groups)
+            if pattern == OF_INTEREST:
+                names = set_by_one_number(Likelihood(filled._terms))
+            else:
+                names = select(pattern, filled.parameters, "parameter", filled.groups)
             truth |= dict.fromkeys(names, injected)
         is_fitted = stage == "post-fit" and self.has_counts
         fitted = "fitted to the unmasked data" if self.blinded else "fitted to the data"
@@ -89,12 +95,9 @@ class Blinding:
         remark = f"Asimov data at {_listed(truth) or 'no signal'}, with the other parameters {source}."
         if self.blinded:
             remark = f"Blind run{data_remark(False, self.blinded)}: {remark}"
-        return Dataset(self._without_left_out(truth, stage), remark)
-
-    def _without_left_out(self, truth: Mapping[str, float], stage: str) -> Fitter:
-        """Channels that are masked but not blinded stay out of the fit to Asimov data too."""
         expected = self.fitter.asimov(truth, stage=stage)
-        return Fitter(expected.model.mask(*self.left_out)) if self.left_out else expected
+        # Channels that are masked but not blinded stay out of the fit to Asimov data too.
+        return Dataset(Fitter(expected.model.mask(*self.left_out)) if self.left_out else expected, remark)
 
 
 def _allows_zero(model: Model, name: str) -> bool:

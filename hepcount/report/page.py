@@ -11,13 +11,13 @@ from html import escape
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
-from hepcount._util.records import warning_notes
+from hepcount._util.records import WARNING_MARK, warning_notes
 from hepcount._util.tables import Table
 from hepcount.errors import HepcountError, in_flags
 from hepcount.records import Correlations, Yields
 from hepcount.report.headline import headline
 from hepcount.report.parts import Part
-from hepcount.report.studies import Figures, Finding
+from hepcount.report.studies import TABLE_ENDINGS, Figures, Finding
 from hepcount.version import __version__
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _STORED_DPI, _SHOWN_DPI = 120, 72
 _MOST_FIGURES, _MOST_ROWS, _LARGEST_MATRIX = 25, 3000, 20
 #: For tables with a column for each channel or parameter: how many of those a screen holds.
 _MOST_COLUMNS: dict[type, int] = {Yields: 5, Correlations: 8}
-_DOWNLOADS = {"LaTeX": ("tex", Table.latex), "Markdown": ("md", Table.markdown), "CSV": ("csv", Table.csv)}
+_FORMAT_NAMES = {"latex": "LaTeX", "markdown": "Markdown", "csv": "CSV"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff; margin: 0; display: flex; }
@@ -119,17 +119,11 @@ class Page:
     def _finding(self, finding: Finding) -> list[str]:
         self._records[finding.name] = finding.record
         is_large = isinstance(finding.record, Correlations) and len(finding.record.names) > _LARGEST_MATRIX
-        whole = None if is_large else finding.record._full_table()
-        table = whole if whole is not None and len(whole.rows) <= _MOST_ROWS else finding.record._table()
-        downloads = _DOWNLOADS if table is whole else {}
-        table = replace(table, notes=[in_flags(text) for text in table.notes])
-        numbers = {text: self._number_of(text) for text in table.notes if is_warning_note(text)}
+        whole = None if is_large else finding.table(is_whole=True)
+        table = whole if whole is not None and len(whole.rows) <= _MOST_ROWS else finding.table()
+        numbers = {text: self._number_of(text) for text in table.notes if text.startswith(WARNING_MARK)}
         links = [f'<a href="#warning-{number}"><b>Warning {number}</b></a>' for number in numbers.values()]
-        for name, (ending, write) in downloads.items():
-            address = _data_address("text/plain", write(table).encode(errors="backslashreplace"))
-            links.append(f'<a download="{finding.name.replace("_", "-")}.{ending}" href="{address}">{name}</a>')
-        if not downloads:
-            links.append("The single commands save the whole table with --tables.")
+        links += _downloads(finding) if table is whole else ["The single commands save the whole table with --tables."]
         table = replace(table, notes=[text for text in table.notes if text not in numbers])
         shown = "".join(part.html() for part in _narrow_tables(table, _MOST_COLUMNS.get(type(finding.record))))
         body = [f'<div class="finding">{shown}<p class="links">{" &middot; ".join(links)}</p></div>']
@@ -155,8 +149,10 @@ class Page:
             body.append(f'<p class="failure">{escape(self._failures[-1])}.</p>')
 
 
-def is_warning_note(text: str) -> bool:
-    return text.startswith(warning_notes([""])[0].removesuffix("."))
+def _downloads(finding: Finding) -> Iterator[str]:
+    for format, ending in TABLE_ENDINGS.items():
+        address = _data_address("text/plain", finding.exported(format).encode(errors="backslashreplace"))
+        yield f'<a download="{finding.stem}.{ending}" href="{address}">{_FORMAT_NAMES[format]}</a>'
 
 
 def _narrow_tables(table: Table, most: int | None) -> Iterator[Table]:

@@ -63,9 +63,9 @@ def plan(blinding: Blinding, settings: Settings) -> list[Part]:
     @cache
     def ranked() -> tuple[Analysis, str]:
         """A best fit on its boundary does not move, so most impacts on it vanish."""
-        fitter = nominal()[0].fitter
-        poi = fitter._hypotheses(settings.parameter).poi
-        best = fitter.profile().values[poi.name]
+        analysis = nominal()[0]
+        poi = analysis.hypotheses.poi
+        best = analysis.fitter.profile().values[poi.name]
         if blinding.is_expected or min(best - poi.lower, poi.upper - best) > _ON_BOUNDARY * poi.scale:
             return nominal()
         fitter, remark = blinding.asimov(settings.stage)

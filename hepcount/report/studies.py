@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -13,9 +13,11 @@ from hepcount._util.drawable import Drawable
 from hepcount._util.options import Levels
 from hepcount._util.output import file_stems
 from hepcount._util.parallel import Executor
+from hepcount._util.tables import Table
 from hepcount.bayes.mcmc.sampling import DEFAULT_PRECISION
-from hepcount.errors import FitError, HepcountError
+from hepcount.errors import FitError, HepcountError, in_flags
 from hepcount.fitter import DEFAULT_TOYS, Fitter
+from hepcount.frequentist.hypotheses import Hypotheses
 from hepcount.model.model import Model
 from hepcount.model.response import true_bin_of
 from hepcount.results.result import BOTH, Result
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
 
 #: By the stem of its file, what draws each figure. It takes the keywords of `hepcount.plot`.
 Figures: TypeAlias = Mapping[str, Callable[..., "Drawing"]]
+TABLE_FORMATS = {"text": Table.text, "latex": Table.latex, "markdown": Table.markdown, "csv": Table.csv}
+#: The formats in which a table is saved, with the endings of their files.
+TABLE_ENDINGS = {"latex": "tex", "markdown": "md", "csv": "csv"}
 #: The true values of a coverage study, in rough widths of the parameter: from the boundary to well clear of it.
 _COVERAGE_WIDTHS = (0, 0.5, 1, 2, 4)
 #: Enough for a Monte Carlo error of 0.005 on a p-value.
@@ -58,6 +63,7 @@ class Settings:
         return self.approach in (approach, BOTH)
 
     def keywords(self, *names: str) -> dict[str, Any]:
+        """These settings, beside the three that nearly every method takes."""
         return {name: getattr(self, name) for name in ("seed", "executor", "parameter", *names)}
 
     def test_keywords(self, method: str | None = None) -> dict[str, Any]:
@@ -77,6 +83,11 @@ class Analysis:
         if isinstance(self.outcome, HepcountError):
             raise self.outcome
         return self.outcome
+
+    @property
+    def hypotheses(self) -> Hypotheses:
+        """Of the parameter that is studied. They serve to look up its range, so they wait for no compilation."""
+        return self.fitter._hypotheses(self.settings.parameter, "asymptotic")
 
     @cached_property
     def outcome(self) -> Result | HepcountError:
@@ -108,6 +119,23 @@ class Finding(NamedTuple):
     figures: Figures
     to_dict: Callable[[], dict[str, Any]]
     leads: bool = False
+
+    @property
+    def stem(self) -> str:
+        return self.name.replace("_", "-")
+
+    def table(self, *, is_whole: bool = False) -> Table:
+        """As it is printed, which shortens a long one, or with all rows."""
+        return _in_flags(self.record._full_table() if is_whole else self.record._table())
+
+    def exported(self, format: str) -> str:
+        """The whole table in one of the `TABLE_FORMATS`. Programs may get more numbers than readers do."""
+        table = _in_flags(self.record._data_table()) if format == "csv" else self.table(is_whole=True)
+        return TABLE_FORMATS[format](table)
+
+
+def _in_flags(table: Table) -> Table:
+    return replace(table, notes=[in_flags(text) for text in table.notes])
 
 
 @dataclass(frozen=True)
@@ -208,8 +236,7 @@ def _posterior(analysis: Analysis) -> Any:
 
 def _cls_limit(analysis: Analysis) -> Any:
     """A lower one where the signal vanishes as the parameter grows, as for a half-life."""
-    chosen = analysis.settings
-    kind = "lower" if analysis.fitter._hypotheses(chosen.parameter, "asymptotic").null else "upper"
+    chosen, kind = analysis.settings, "lower" if analysis.hypotheses.null else "upper"
     return analysis.fitter.cls_limit(chosen.limit_cl, kind=kind, **chosen.test_keywords())
 
 
@@ -239,8 +266,7 @@ def _coverage_priors(analysis: Analysis) -> list[str]:
 
 
 def _coverage(analysis: Analysis) -> Any:
-    chosen = analysis.settings
-    poi = analysis.fitter._hypotheses(chosen.parameter).poi
+    chosen, poi = analysis.settings, analysis.hypotheses.poi
     for value in chosen.mu_values or ():
         check_number(value, f"a true value of {poi.name}", minimum=poi.lower)
     width = float(f"{poi.scale:.1g}")

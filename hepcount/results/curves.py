@@ -77,7 +77,7 @@ def check_curves(curves: Curves | None, pois: list[str]) -> None:
 
 def store_curves(inference: Inference, profile: Profile, levels: Levels) -> Curves:
     """The posteriors are exact at the levels of the table."""
-    quoted = ((1 - levels.cl) / 2, (1 + levels.cl) / 2, levels.limit_cl)
+    quoted = ((1 - levels.cl) / 2, (1 + levels.cl) / 2, levels.limit_cl, 1 - levels.limit_cl)
     posteriors = {
         name: Tabulated.of(one, quoted)
         for name, one in zip(inference.prior.parameters, inference.posteriors, strict=True)

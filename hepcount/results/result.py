@@ -27,15 +27,7 @@ from hepcount.model.modifiers import Formula
 from hepcount.model.patterns import Patterns
 from hepcount.results.curves import Curves, store_curves
 from hepcount.studies.comparisons.explanation import Explanation, explain
-from hepcount.studies.fitted import (
-    APPROACH_OF_HALF,
-    BAYESIAN,
-    FREQUENTIST,
-    Fitted,
-    labels_of,
-    masked_channels,
-    units_of,
-)
+from hepcount.studies.fitted import APPROACH_OF_HALF, BAYESIAN, FREQUENTIST, Fitted, fit_fields
 from hepcount.studies.predictive_counts import PredictiveCounts, predictive_counts
 from hepcount.studies.summarising import summarise
 from hepcount.studies.summary import Summary
@@ -234,11 +226,9 @@ class Result(FrequentistResult, Printable, Drawable):
         ----------
         stage
             "post-fit", or "pre-fit" for the errors of the priors.
-        half
-            Another way to give `approach`: "profile" or "posterior".
-        approach
-            "frequentist", the default, propagates the Hessian's errors linearly from the best fit. "bayesian" gives
-            means and standard deviations over the posterior.
+        half, approach
+            As for `correlations`. "frequentist", the default, propagates the Hessian's errors linearly from the best
+            fit. "bayesian" gives means and standard deviations over the posterior.
 
         Returns
         -------
@@ -380,20 +370,16 @@ class Result(FrequentistResult, Printable, Drawable):
 
         Parameters
         ----------
-        cl, limit_cl
-            The levels of the intervals and of the upper limits.
-        kind
-            That of the credible intervals: "central" or "shortest".
+        cl, limit_cl, kind
+            As for `summary`.
 
         Returns
         -------
         dict
             Strict JSON, which `hepcount.load_result` reads back.
         """
-        summary = self.summary(cl, limit_cl, kind=kind)
-        return result_document(
-            summary, store_curves(self._live("to_dict").posterior, self.profile, levels(cl, limit_cl))
-        )
+        summary, inference = self.summary(cl, limit_cl, kind=kind), self._live("to_dict").posterior
+        return result_document(summary, store_curves(inference, self.profile, levels(cl, limit_cl)))
 
     def save(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write the JSON of `to_dict`, whole or not at all.
@@ -414,15 +400,14 @@ class Result(FrequentistResult, Printable, Drawable):
         return self.summary()._data_table()
 
     def _live(self, method: str, approach: str | None = BOTH) -> Fitted:
+        """The fit for a `method` that needs the model, without the half that the `approach` does not want."""
         if self._fitted is None:
             raise NoModelError(f"a stored result has no model, which {method}() needs; save that record by itself")
         if (approach := check_approach(approach)) is None:
             return self._fitted
-        return (
-            replace(self._fitted, inference=None)
-            if approach == FREQUENTIST
-            else replace(self._fitted, wants_frequentist=False)
-        )
+        if approach == FREQUENTIST:
+            return replace(self._fitted, inference=None)
+        return replace(self._fitted, wants_frequentist=False)
 
 
 class NoModelError(InputError, AttributeError):
@@ -430,15 +415,8 @@ class NoModelError(InputError, AttributeError):
 
 
 def frequentist_result(profile: Profile, likelihood: Likelihood) -> FrequentistResult:
-    return FrequentistResult(
-        profile=profile,
-        poi=tuple(likelihood.terms.poi),
-        parameters=likelihood.parameters.names,
-        labels=labels_of(likelihood),
-        units=units_of(likelihood),
-        is_asimov=likelihood.is_asimov,
-        masked=masked_channels(likelihood),
-    )
+    names = likelihood.parameters.names
+    return FrequentistResult(profile=profile, poi=likelihood.terms.poi, parameters=names, **fit_fields(likelihood))
 
 
 def fitted_result(fitted: Fitted, profile: Profile) -> Result:

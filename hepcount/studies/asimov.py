@@ -9,13 +9,16 @@ import numpy as np
 from hepcount._util.arrays import Array, random_stream
 from hepcount._util.checks import check_choice, check_integer, check_number
 from hepcount.errors import FitError, InputError, WarningText
-from hepcount.frequentist.hypotheses import STAGES
+from hepcount.frequentist.hypotheses import STAGES, Hypotheses
 from hepcount.likelihood.constraints import poisson_draws
+from hepcount.likelihood.interest import tested_parameter
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.model import Model, with_asimov_data, with_warnings
 from hepcount.model.parameters import Kind
+from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.diagnostics import best_fit_warnings, pull_warnings
 from hepcount.optimize.fit import Effort, fit, require_converged
+from hepcount.optimize.scans import undefined_at_zero
 
 #: A fit on the rule of negative yields ends within this many events of it.
 _ROUNDING = 1e-7
@@ -36,6 +39,21 @@ def toy_models(
         counts, auxiliary = poisson_draws(rng, filled.counts), filled.constraints.draw(x, rng)[:, 0]
         toys.append(with_asimov_data(asimov, counts, _measurements(filled, auxiliary, rows), is_toy=True))
     return toys
+
+
+def set_by_one_number(likelihood: Likelihood) -> list[str]:
+    """The parameters of interest, but for the mass and the width of a peak whose strength is one of them."""
+    rows = {name: likelihood.parameters.position(name) for name in likelihood.terms.poi}
+    shapes = {shape for row in rows.values() for shape in undefined_at_zero(likelihood, row)} if len(rows) > 1 else ()
+    return [name for name, row in rows.items() if row not in shapes]
+
+
+def value_without_signal(model: Model, name: str) -> float:
+    """Zero; or a finite stand-in for infinity, where a formula lets the signal vanish there, as with a half-life."""
+    if not model._terms.cells.formulas:
+        return 0.0
+    likelihood = Likelihood(model._terms)
+    return Hypotheses(ObservedFits(likelihood), tested_parameter(likelihood, name)).null
 
 
 def _asimov_and_truth(
@@ -102,7 +120,10 @@ def _true_values(
         blinded = (
             name for name in terms.strengths if parameters.fixed[parameters.position(name)] and name not in fixed
         )
-        names = [*terms.poi, *(name for name in blinded if not terms.declared[parameters.position(name)].fixed)]
+        names = [
+            *set_by_one_number(likelihood),
+            *(name for name in blinded if not terms.declared[parameters.position(name)].fixed),
+        ]
         if not names and check_number(mu, "mu") != 0:
             raise InputError(f"the model has no parameter of interest to set to {mu:g}; give values by name")
         mu = dict.fromkeys(names, mu)

@@ -1,6 +1,7 @@
 """The commands of an analysis, on the on/off problem, whose answers have closed forms."""
 
 import csv
+import gzip
 import io
 import json
 import math
@@ -304,3 +305,27 @@ def test_the_studies_that_options_add(run, as_json):
     assert li_ma(50 + 25 * blind.value) == pytest.approx(5, rel=1e-4)
     assert "CR" in str(hc.load_result(as_json("gof on-off.toml --toys 10 --predictive --prior flat")["predictive"]))
     assert main(["fit", "linear.toml", "--explain", "--approach", "frequentist"]) == 2
+
+
+def test_a_blind_half_life_has_no_signal_at_infinity(as_json):
+    """So its limit is the inverse of that on the signal's strength."""
+    on_off("rate.toml", leak=2)
+    hc.load("rate.toml").model.replace(strengths=hc.Formula("1/T", hc.Free("T")), poi="T").save("life.toml")
+    rate, life = (as_json(f"limit {name}.toml --blind SR --approach frequentist") for name in ("rate", "life"))
+    assert life["observed"] == pytest.approx(1 / rate["observed"], rel=1e-3)
+    background = hc.load_result(as_json("yields life.toml --blind SR"))["SR"].sums["background"]
+    assert tuple(background) == pytest.approx((50, math.sqrt(500) / 10), rel=1e-4)
+
+
+def test_an_injected_strength_leaves_the_mass_alone(as_json):
+    mass = hc.Free("m", start=2, limits=(0.5, 5))
+    signals = {x: hc.Sample(100, hc.Formula(f"exp(-(m - {x})**2)", mass)) for x in (1, 2, 3)}
+    channels = [hc.Channel(f"bin{x}", 90, signal=signal, background=50) for x, signal in signals.items()]
+    hc.Model(channels, poi=["mu", "m"]).save("peak.toml")
+    found = as_json("fit peak.toml --inject 3 --approach frequentist")
+    assert found["values"] == pytest.approx({"mu": 3, "m": 2}, abs=1e-4)
+
+
+def test_json_whose_name_ends_in_gz_is_packed(run):
+    run("significance on-off.toml --json z.json.gz")
+    assert json.loads(gzip.decompress(Path("z.json.gz").read_bytes()))["z"] == pytest.approx(li_ma(83), rel=1e-5)

@@ -58,6 +58,7 @@ def test_the_page_holds_everything_and_names_stay_text(run):
     contents = [base64.b64decode(address.partition(",")[2]) for address in found.addresses if address[0] != "#"]
     assert sum(content.startswith(b"\x89PNG") for content in contents) == len(found.figures)
     assert hc.load("a<b>.toml").yields().to_latex().encode() in contents
+    assert hc.load("a<b>.toml").fit("flat").to_csv().encode() in contents
 
 
 def test_the_page_opens_with_the_result_and_ends_with_the_model(run, no_figures):

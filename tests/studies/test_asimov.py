@@ -44,3 +44,14 @@ def test_a_true_fraction_leaves_the_rest_to_the_others(stage):
     assert sum(np.sum(channel.observed) for channel in expected.channels) == pytest.approx(250)
     values = expected.profile().values
     assert (values["mu"], values["fraction[a]"]) == pytest.approx((1, 0.5), abs=1e-4)
+
+
+@pytest.mark.parametrize("limits", [(0.5, 5), (1.5, 5)])
+def test_a_plain_number_sets_the_strength_and_not_the_mass(limits):
+    mass = hc.Free("m", start=2, limits=limits)
+    channels = [
+        hc.Channel(f"bin{x}", 90, signal=hc.Sample(100, hc.Formula(f"exp(-(m - {x})**2)", mass)), background=50)
+        for x in (1, 2, 3)
+    ]
+    assert hc.Fitter(channels, poi=["m", "mu"]).asimov(1).profile().values == pytest.approx({"mu": 1, "m": 2}, abs=1e-4)
+    assert hc.Fitter(channels, poi="m").asimov(3).profile().best == pytest.approx(3, abs=1e-4)

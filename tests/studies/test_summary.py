@@ -126,6 +126,8 @@ def test_a_half_life_gets_lower_limits():
     assert block.cls.observed == pytest.approx(1 / hc.Fitter(channel).cls_limit().observed, rel=1e-3)
     assert "95% lower limit" in str(result)
     assert "upper" not in str(result)
+    stored = hc.load_result(result.to_dict(limit_cl=0.937))
+    assert stored.posterior.lower_limit(0.937) == pytest.approx(result.posterior.lower_limit(0.937), rel=1e-10)
     assert str(hc.load_result(result.to_dict())) == str(result)
 
 

@@ -96,7 +96,7 @@ def family(base: type) -> list[type]:
     """The class and all of ours below it."""
     children: list[type] = base.__subclasses__()
     below = [member for child in children for member in family(child)]
-    return list(dict.fromkeys([base] * base.__module__.startswith("hepcount.") + below))
+    return list(dict.fromkeys([base, *below] if base.__module__.startswith("hepcount.") else below))
 
 
 @contextmanager

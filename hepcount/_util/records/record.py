@@ -12,6 +12,9 @@ from hepcount._util.records.encoding import Tagged, document, encode
 from hepcount._util.tables import Printable
 from hepcount.errors import InputError, emit
 
+#: How a warning begins among the notes of a table.
+WARNING_MARK = "WARNING: "
+
 
 class Storable(Tagged):
     """A frozen dataclass whose JSON follows from its fields, and is read back by their type hints.
@@ -78,4 +81,4 @@ def emit_warnings(record: AnyRecord) -> AnyRecord:
 
 
 def warning_notes(warnings: Iterable[str]) -> list[str]:
-    return [f"WARNING: {message}." for message in warnings]
+    return [f"{WARNING_MARK}{message}." for message in warnings]
