@@ -6,7 +6,7 @@ are distances along the `SignalAxis`, which for an upper limit are the parameter
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -121,6 +121,18 @@ def asimov_q(
         return q_tilde(poi, require_converged(poi.likelihood, found, [poi.index]), best, side), found
 
     return on_asimov_data(poi.likelihood, np.repeat(null[:, None], len(mu), axis=1), statistic)
+
+
+def asimov_q0(likelihood: Likelihood, truth: Array, null: Mapping[int, float]) -> tuple[Array, Minimum]:
+    """q0 on the Asimov data of the points `truth` (P, N), and their fits with the parameters in `null` held."""
+
+    def statistic(data: Data, best: Minimum) -> tuple[tuple[Array, Minimum], Minimum]:
+        found = require_converged(
+            likelihood, fit(likelihood, data, fix=null, start=truth, effort=Effort.THOROUGH), null
+        )
+        return (2 * np.maximum(found.value - best.value, 0), found), found
+
+    return on_asimov_data(likelihood, truth, statistic)
 
 
 def injected_cls(hypotheses: Hypotheses, truth: Array, distance: Array) -> Array:

@@ -74,7 +74,6 @@ class Hypotheses:
 
     def __init__(self, fits: ObservedFits, poi: ParameterOfInterest, side: int = 1) -> None:
         self.fits, self.poi, self.likelihood, self._side = fits, poi, fits.likelihood, side
-        self._conditional: dict[float, Minimum] = {}
 
     @property
     def best(self) -> Minimum:
@@ -171,11 +170,7 @@ class Hypotheses:
 
     def at(self, mu: Array | float) -> Minimum:
         """The conditional fits at each mu."""
-        if isinstance(mu, np.ndarray):
-            return self.fits.at(self.poi.index, mu)
-        if mu not in self._conditional:
-            self._conditional[mu] = self.fits.at(self.poi.index, mu)
-        return self._conditional[mu]
+        return self.fits.at(self.poi.index, mu)
 
     def is_allowed(self, mu: float) -> bool:
         """Whether no expectation is negative at mu, with the other parameters at their nominal values."""

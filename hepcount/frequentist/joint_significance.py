@@ -13,14 +13,14 @@ from hepcount._util.arrays import Array
 from hepcount._util.checks import check_choice, check_number
 from hepcount._util.options import ToyOptions
 from hepcount.errors import Advice, InputError, WarningText
-from hepcount.frequentist.asymptotics import on_asimov_data
+from hepcount.frequentist.asymptotics import asimov_q0
 from hepcount.frequentist.cls import METHODS
 from hepcount.frequentist.hypotheses import STAGES, Hypotheses, first_of_each_kind
 from hepcount.frequentist.significance import Significance, Tail, from_tails, from_toys
 from hepcount.frequentist.subject import describe
 from hepcount.frequentist.toys.runs import Key, ToyRun, start_run
 from hepcount.frequentist.toys.statistics import TIE, Ensemble, Statistic, Tally, run_ensembles
-from hepcount.likelihood.likelihood import Data, Likelihood
+from hepcount.likelihood.likelihood import Likelihood
 from hepcount.optimize.covariance import Hessian
 from hepcount.optimize.diagnostics import conditional_fit_warnings
 from hepcount.optimize.fit import Effort, fit, require_converged
@@ -42,20 +42,18 @@ def joint_significance(
     for one in each:
         one.truth(0.0, "pre-fit")
         one.check_within_limits(mu)
-    null = _conditional_fit(likelihood, likelihood.data, rows, 0.0, fits.best.x)
+    null = _conditional_fit(likelihood, rows, 0.0, fits.best.x)
     fits.improve(null)
     truth = likelihood.parameters.nominal[:, None].copy()
     if check_choice(stage, STAGES, "stage of the expected value") == "post-fit":
-        truth = _conditional_fit(likelihood, likelihood.data, rows, mu, fits.best.x).x
+        truth = _conditional_fit(likelihood, rows, mu, fits.best.x).x
     truth[rows] = mu
 
-    def asimov_test(asimov: Data, best: Minimum) -> tuple[tuple[float, Minimum], Minimum]:
-        found = _conditional_fit(likelihood, asimov, rows, 0.0, truth)
-        return (2 * max(float(found.value[0] - best.value[0]), 0.0), found), found
-
-    noncentrality, expected_null = on_asimov_data(likelihood, truth, asimov_test)
+    (noncentrality,), expected_null = asimov_q0(likelihood, truth, dict.fromkeys(rows, 0.0))
     # Asimov data lack the noise that each of the parameters fits, so the median is that of a noncentral chi-squared.
-    median = float(scipy.stats.ncx2.median(len(rows), noncentrality)) if 0 < noncentrality < 1e8 else noncentrality
+    median = (
+        float(scipy.stats.ncx2.median(len(rows), noncentrality)) if 0 < noncentrality < 1e8 else float(noncentrality)
+    )
     tests = [(2 * max(float(null.value[0] - fits.best.value[0]), 0.0), null.x[:, 0]), (median, expected_null.x[:, 0])]
     warnings = first_of_each_kind(
         [*each[0].warnings_at()[len(likelihood.warnings) :], *conditional_fit_warnings(likelihood, null, rows)]
@@ -82,8 +80,8 @@ def joint_significance(
     return from_tails(tails, mu, stage, method, first_of_each_kind(few) + warnings, description)
 
 
-def _conditional_fit(likelihood: Likelihood, data: Data, rows: list[int], value: float, start: Array) -> Minimum:
-    found = fit(likelihood, data, fix=dict.fromkeys(rows, value), start=start, effort=Effort.THOROUGH)
+def _conditional_fit(likelihood: Likelihood, rows: list[int], value: float, start: Array) -> Minimum:
+    found = fit(likelihood, fix=dict.fromkeys(rows, value), start=start, effort=Effort.THOROUGH)
     return require_converged(likelihood, found, rows)
 
 

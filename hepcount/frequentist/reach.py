@@ -17,17 +17,14 @@ from hepcount._util.options import ToyOptions
 from hepcount._util.records import Record
 from hepcount._util.tables import Measurement, Table, format_level
 from hepcount.errors import Advice, FitError, InputError, WarningText
-from hepcount.frequentist.asymptotics import on_asimov_data
+from hepcount.frequentist.asymptotics import asimov_q0
 from hepcount.frequentist.cls import METHODS
 from hepcount.frequentist.hypotheses import STAGES, Hypotheses, LoneBin
 from hepcount.frequentist.lone_bin import EXACT_SUM
 from hepcount.frequentist.subject import Subject
 from hepcount.frequentist.toys.inversion import MAX_ROUNDS, fitted_end, last_allowed
-from hepcount.frequentist.toys.runs import ToyRun, failure_warnings, start_run
+from hepcount.frequentist.toys.runs import Key, ToyRun, failure_warnings, start_run
 from hepcount.frequentist.toys.statistics import TIE, Ensemble, Statistic, Tally, run_ensembles, sampled_statistics
-from hepcount.likelihood.likelihood import Data
-from hepcount.optimize.fit import Effort, fit, require_converged
-from hepcount.optimize.minimum import Minimum
 
 #: Background-only toys that must be expected beyond the threshold.
 _FEWEST_IN_TAIL = 10
@@ -69,7 +66,9 @@ def reach(hypotheses: Hypotheses, z: float, power: float, method: str, stage: st
         raise InputError(f"power must lie between {ndtr(-z):.2g}, which the background alone has, and 1, not {power:g}")
     check_choice(stage, STAGES, "stage")
     one_sided, error = hypotheses if hypotheses.null else hypotheses.from_zero, 0.0
-    warnings = one_sided.warnings_at(one_sided.null) if stage == "post-fit" else one_sided.likelihood.warnings
+    warnings: tuple[str, ...] = (
+        one_sided.warnings_at(one_sided.null) if stage == "post-fit" else one_sided.likelihood.warnings
+    )
     one_sided.truth(one_sided.null, stage)
     if check_choice(method, METHODS, "method") == "toys" and (lone_bin := one_sided.lone_bin) is not None:
         distance, description = _summed_reach(lone_bin, z, power), EXACT_SUM
@@ -123,14 +122,10 @@ def _asymptotic_reach(hypotheses: Hypotheses, median_z: float, stage: str) -> fl
     likelihood, row, axis = hypotheses.likelihood, hypotheses.poi.index, hypotheses.axis
     null = hypotheses.truth(axis.null, stage)[:, None]
 
-    def rise(asimov: Data, best: Minimum) -> tuple[Array, Minimum]:
-        found = fit(likelihood, asimov, fix={row: axis.null}, start=null, effort=Effort.THOROUGH)
-        return 2 * np.maximum(require_converged(likelihood, found, [row]).value - best.value, 0), found
-
     def excess(distance: Array, _: Array) -> tuple[Array, Array]:
         truth = np.repeat(null, 2, axis=1)
         truth[row] = axis.value(distance * [1, 1 - 1e-3])
-        here, before = np.sqrt(on_asimov_data(likelihood, truth, rise)).tolist()
+        here, before = np.sqrt(asimov_q0(likelihood, truth, {row: axis.null})[0]).tolist()
         return np.array([here - median_z]), np.array([here - before]) / (1e-3 * distance)
 
     # Without any background in a bin that the signal reaches, every signal is infinitely significant.
@@ -163,7 +158,7 @@ def _reach_by_toys(
     wanted = [-1, 0, 1]
     for _ in range(MAX_ROUNDS):
         truths = {(step,): hypotheses.with_signal(float(axis.value(distance(step))), stage) for step in wanted}
-        ensembles = {key: of(truth, q0[rank] + 2 * TIE) for key, truth in truths.items()}
+        ensembles: dict[Key, Ensemble] = {key: of(truth, q0[rank] + 2 * TIE) for key, truth in truths.items()}
         run = run_ensembles(run, likelihood, ensembles, options)
         steps = sorted(key[0] for key in run.tallies)
         found, errors = np.transpose([run.tallies[step,].p_value for step in steps])

@@ -16,7 +16,7 @@ from hepcount._util.checks import check_choice, check_number
 from hepcount._util.options import ToyOptions
 from hepcount._util.tables import Cell, Measurement, Number, Table
 from hepcount.errors import Advice, InputError, WarningText
-from hepcount.frequentist.asymptotics import on_asimov_data
+from hepcount.frequentist.asymptotics import asimov_q0
 from hepcount.frequentist.cls import METHODS
 from hepcount.frequentist.hypotheses import STAGES, Hypotheses, LoneBin, SignalAxis, direction_of
 from hepcount.frequentist.lone_bin import EXACT_SUM
@@ -25,9 +25,6 @@ from hepcount.frequentist.toys.records import ToyRecord, toy_fields
 from hepcount.frequentist.toys.runs import Key, ToyRun, failure_warnings, start_run
 from hepcount.frequentist.toys.statistics import Ensemble, Statistic, Tally, run_ensembles
 from hepcount.likelihood.interest import ParameterOfInterest
-from hepcount.likelihood.likelihood import Data
-from hepcount.optimize.fit import Effort, fit, require_converged
-from hepcount.optimize.minimum import Minimum
 
 #: With no toy as extreme as the data, p is below this many over the number of toys, at 95%.
 _RULE_OF_THREE = 3.0
@@ -180,20 +177,14 @@ def check_expected_signal(hypotheses: Hypotheses, mu: float, stage: str) -> floa
 def discovery_tests(hypotheses: Hypotheses, mu: float, stage: str) -> DiscoveryTests:
     poi, likelihood, truth = hypotheses.poi, hypotheses.likelihood, hypotheses.truth(mu, stage)[:, None]
 
-    def null_fit(asimov: Data, best: Minimum) -> tuple[tuple[Array, Minimum], Minimum]:
-        found = fit(likelihood, asimov, fix={poi.index: hypotheses.null}, start=truth, effort=Effort.THOROUGH)
-        return (found.value - best.value, require_converged(likelihood, found, [poi.index])), found
-
-    expected_rise, null = on_asimov_data(likelihood, truth, null_fit)
-    rises = np.append(hypotheses.at(hypotheses.null).value - hypotheses.best.value, expected_rise)
+    expected, null = asimov_q0(likelihood, truth, {poi.index: hypotheses.null})
+    q0 = np.append(2 * np.maximum(hypotheses.at(hypotheses.null).value - hypotheses.best.value, 0), expected)
     sides = direction_of(poi, np.hstack([hypotheses.best.x, truth]), hypotheses.null)
     nulls = (
         hypotheses.truth(hypotheses.null, "post-fit"),
         null.x[:, 0] if np.isfinite(null.value[0]) else hypotheses.truth(hypotheses.null, stage),
     )
-    return DiscoveryTests(
-        sides, np.where(sides != 0, 2 * np.maximum(rises, 0), 0.0), np.column_stack(nulls), hypotheses.axis
-    )
+    return DiscoveryTests(sides, np.where(sides != 0, q0, 0.0), np.column_stack(nulls), hypotheses.axis)
 
 
 def _excluded_signal_warnings(hypotheses: Hypotheses, mu: float, stage: str) -> tuple[WarningText, ...]:

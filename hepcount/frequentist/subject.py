@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NotRequired, TypedDict
+from typing import NotRequired, TypedDict, cast
 
 from hepcount._util.tables import plain_label
 from hepcount.likelihood.likelihood import Likelihood
@@ -84,11 +84,4 @@ def describe(likelihood: Likelihood, parameter: str, others: Collection[str] = (
 
 def description_of(subject: Subject) -> Description:
     """For another record about the same."""
-    return Description(
-        parameter=subject.parameter,
-        is_asimov=subject.is_asimov,
-        masked=subject.masked,
-        labels=subject.labels,
-        units=subject.units,
-        asimov_stage=subject.asimov_stage,
-    )
+    return cast("Description", {name: getattr(subject, name) for name in Description.__annotations__})

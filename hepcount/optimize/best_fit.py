@@ -19,7 +19,7 @@ class ObservedFits:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
-        self._at_zero: dict[int, Minimum] = {}
+        self._conditional: dict[tuple[int, float] | None, Minimum] = {}
 
     @cached_property
     def best(self) -> Minimum:
@@ -37,16 +37,16 @@ class ObservedFits:
         return found
 
     def at(self, index: int, values: Array | float) -> Minimum:
-        """The conditional fits with one parameter held at each of the `values`."""
-        is_zero = np.ndim(values) == 0 and values == 0
-        if is_zero and self.best.x[index, 0] == 0:
+        """The conditional fits with one parameter held at each of the `values`. That at a single one is kept."""
+        key = None if np.ndim(values) else (index, float(values))
+        if key == (index, self.best.x[index, 0]):
             return self.best
-        if is_zero and index in self._at_zero:
-            return self._at_zero[index]
+        if key in self._conditional:
+            return self._conditional[key]
         found = self._fit({index: values}, self.best.x)
         self.improve(found)
-        if is_zero:
-            self._at_zero[index] = found
+        if key is not None:
+            self._conditional[key] = found
         return found
 
     def improve(self, candidates: Minimum) -> bool:

@@ -13,7 +13,7 @@ from hepcount.errors import FitError
 from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
 from hepcount.optimize.minuit import refit
-from hepcount.optimize.search import minimise, scattered_minima
+from hepcount.optimize.search import is_convex, minimise, scattered_minima
 
 #: A strength that ends within this fraction of its rough width from a limit is put exactly on that limit.
 _ROUNDING_IN_WIDTHS = 1e-12
@@ -83,7 +83,7 @@ def lower_minima(
 
     Scattered starts are tried for the columns of the mask.
     """
-    if likelihood.structure.is_linear and not likelihood.constraints.mixtures:
+    if is_convex(likelihood):
         return None
     rough = minimise(likelihood, data, fix={row: found.x[row] for row in held}, start=found.x, tolerance=ROUGH)
     is_lower = rough.converged & rough.is_below(found.value, ROUGH)

@@ -35,6 +35,7 @@ def quasi_newton(
     parameters, size = likelihood.parameters, start.shape[1]
     found = Minimum(start.copy(), np.full(size, np.inf), np.zeros(size, dtype=bool), np.zeros(start.shape))
     lower, upper, moves = parameters.lower[:, None], parameters.upper[:, None], covariance.std[:, None] > 0
+    is_tied = parameters.equalities.T.any(axis=1, keepdims=True)
 
     def solve(columns: Array | slice, held: Array, limits: Array) -> tuple[Array, Array]:
         x, on_limit = found.x[:, columns], held & ~fixed[:, columns]
@@ -44,9 +45,8 @@ def quasi_newton(
         given = ConditionalCovariance(covariance, held)
         x = np.where(on_limit, limits, given.shifted(x, np.where(on_limit, limits, x)))
         fits = _lbfgs(likelihood, data.take(columns), x, given.times, tolerance)
-        is_stuck = ~held & ~moves & (fits.slope != 0) & ~parameters.equalities.any(axis=0)[:, None]
         # The gradient does not say whether a tied parameter would leave its limit.
-        is_stuck |= on_limit & parameters.equalities.any(axis=0)[:, None]
+        is_stuck = np.where(is_tied, on_limit, ~held & ~moves & (fits.slope != 0))
         found.put(np.arange(size)[columns], fits._replace(converged=fits.converged & ~is_stuck.any(axis=0)))
         return np.where(fits.converged, fits.x, np.clip(fits.x, lower, upper)), fits.slope * fits.converged
 

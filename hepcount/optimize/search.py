@@ -33,6 +33,11 @@ _SCANNED_FOR_A_FIT, _SCANNED_FOR_A_LIST = 3, 16
 _TOO_HIGH = 10.0
 
 
+def is_convex(likelihood: Likelihood) -> bool:
+    """Whether there can be only one minimum."""
+    return likelihood.structure.is_linear and not likelihood.constraints.mixtures
+
+
 def minimise(
     likelihood: Likelihood,
     data: Data | None = None,
@@ -59,12 +64,13 @@ def scattered_minima(likelihood: Likelihood, data: Data, known: Minimum, held: C
     """For each known minimum, the lowest rough fit from scattered starts; None if the model needs none."""
     if (starts := scattered_starts(likelihood, data, known.x, held)) is None:
         return None
-    size, is_large = len(known.value), len(likelihood.structure.systematics) > FEW_SYSTEMATICS
+    size, structure = len(known.value), likelihood.structure
+    is_costly = len(structure.systematics) > FEW_SYSTEMATICS or len(structure.nonlinear_rows) > 0
     columns = np.repeat(np.arange(size), starts.shape[1] // size)
     fix = {index: starts[index] for index in held}
-    rough = minimise(likelihood, data.take(columns), fix=fix, start=starts, tolerance=ROUGH, is_local=is_large)
+    rough = minimise(likelihood, data.take(columns), fix=fix, start=starts, tolerance=ROUGH, is_local=is_costly)
     values = rough.value.reshape(size, -1)
-    if not is_large:
+    if not is_costly:
         return rough.take(np.arange(size) * values.shape[1] + values.argmin(axis=1))
     # Further starts from each would cost many times the fit itself. They go on from the lowest new minimum alone.
     is_new = np.abs(values - known.value[:, None]) > 2 * ROUGH

@@ -121,7 +121,8 @@ class _ContourGrid:
         """Each closed line as the middles (K, 2) of the edges that it crosses. A frame of outside nodes closes all."""
         framed = np.pad(self._is_inside, 1).T.astype(float)
         return [
-            np.round(2 * line) / 2 - 1 for line in contour_generator(z=framed, line_type=LineType.Separate).lines(0.5)
+            np.round(2 * np.asarray(line)) / 2 - 1
+            for line in contour_generator(z=framed, line_type=LineType.Separate).lines(0.5)
         ]
 
     def _is_fragment(self, middles: Array) -> bool:
@@ -161,10 +162,14 @@ class _ContourGrid:
         surface, values, widths = self._surface, self._values(positions), np.diff(self._box)[:, 0]
         gaps = (values[:, :, None] - surface.minima.x[self._rows]) / widths[:, None]
         start = surface.minima.x[:, (gaps**2).sum(axis=1).argmin(axis=1)]
-        found = surface.at(dict(zip(self._rows, values.T, strict=True)), start, tolerance=tolerance)
-        heights = np.sqrt(surface.rise(found))
+        is_allowed = np.ones(len(values), dtype=bool)
         for simplex in surface.likelihood.parameters.simplices:
-            heights[found.x[simplex.index].sum(axis=0) > simplex.total * (1 + 1e-9)] = np.inf
+            held = sum(value for row, value in surface.hold.items() if row in simplex.index)
+            is_allowed &= values @ np.isin(self._rows, simplex.index) + held <= simplex.total
+        # Fractions that add up to too much have no fit, so the best one stands in.
+        values[~is_allowed] = surface.best.x[self._rows, 0]
+        found = surface.at(dict(zip(self._rows, values.T, strict=True)), start, tolerance=tolerance)
+        heights = np.where(is_allowed, np.sqrt(surface.rise(found)), np.inf)
         # A fit that failed bounds the rise from above, so it matters only if it ends near the threshold.
         if (is_unknown := ~found.converged & (heights >= self._z) & (heights < 2 * self._z)).any():
             raise FitError(

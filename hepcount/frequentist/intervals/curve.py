@@ -13,6 +13,7 @@ from hepcount._util.arrays import Array
 from hepcount.frequentist.intervals.surface import LikelihoodSurface
 from hepcount.optimize.fit import Effort
 from hepcount.optimize.minimum import ROUGH, Minimum
+from hepcount.optimize.search import is_convex
 
 #: Where the profile is surveyed beyond an end, in units of the end's distance from the best fit. A formula can make
 #: narrower minima than systematics do. Those that lie farther out are left to the search for minima.
@@ -71,7 +72,9 @@ class ParameterProfile:
         if (z, sides) not in self._regions:
             ends = dict(zip(sides, self.ends([(z, side) for side in sides]), strict=True))
             first = Piece(*(ends.get(side, PieceEnd(self.best, False)) for side in (-1, 1)))
-            self._regions[z, sides] = [first] if self.surface.is_convex else self._all_pieces(z, sides, first)
+            self._regions[z, sides] = (
+                [first] if is_convex(self.surface.likelihood) else self._all_pieces(z, sides, first)
+            )
         return self._regions[z, sides]
 
     def fits_at_ends(self, goals: Iterable[tuple[float, int]]) -> Minimum:

@@ -101,7 +101,7 @@ def check_by_minos(curve: ParameterProfile, z: float, piece: Piece) -> Verdict:
     for ends in _minos_runs(curve, z, piece):
         for end in ends:
             found[end > curve.best].append(end)
-        if all(map(agrees, piece, found)):
+        if ends and all(map(agrees, piece, found)):
             return Verdict(BY_MINOS)
     warnings = tuple(
         WarningText(

@@ -16,7 +16,7 @@ from hepcount.optimize.crossing import Crossing, find_sure_crossing
 from hepcount.optimize.fit import Effort, fit
 from hepcount.optimize.minimum import ROUGH, TOLERANCE, Minimum
 from hepcount.optimize.scans import inner_values
-from hepcount.optimize.search import local_minima
+from hepcount.optimize.search import is_convex, local_minima
 
 #: A unit vector that others reproduce to this precision adds nothing to them.
 _DEPENDENT = 1e-6
@@ -46,15 +46,10 @@ class LikelihoodSurface:
         """Whether a better fit has been found since."""
         return bool(self.fits.best.is_below(self.best.value[0], ROUGH)[0])
 
-    @property
-    def is_convex(self) -> bool:
-        """Whether there can be only one minimum."""
-        return self.likelihood.structure.is_linear and not self.likelihood.constraints.mixtures
-
     @cached_property
     def minima(self) -> Minimum:
         """The local minima, the best fit among them."""
-        if self.is_convex:
+        if is_convex(self.likelihood):
             return self.best
         found = local_minima(self.likelihood, self.likelihood.data, self.best.x, self.hold) if self.hold else None
         return self._checked(self.fits.minima if found is None else found)

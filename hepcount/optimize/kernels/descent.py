@@ -6,7 +6,7 @@ unconverged, and the general Newton steps go on from there.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -55,6 +55,8 @@ _LEAST_CURVATURE = 0.2
 _LEAST_DIAGONAL = 0.5
 #: A step may lose this fraction of its gain at kinks that it ignores, and this fraction to inexact multipliers.
 _IGNORED, _INEXACT = 0.1, 1e-3
+#: A zero for which Numba does not compile its callees anew, as it would for the literal.
+_NONE = cast("int", np.int64(0))
 
 
 class _DescentState(NamedTuple):
@@ -283,7 +285,7 @@ def _across_kinks(
     fisher: FisherMatrix, count: int, state: _DescentState, steps: int, tolerance: float
 ) -> tuple[float, int]:
     """Set the whole step to the minimum of the piecewise model. Returns the duality gap and the active kinks."""
-    kinks, step, size, active, gap = state.kinks, state.step, len(state.step), np.int64(0), 0.0
+    kinks, step, size, active, gap = state.kinks, state.step, len(state.step), _NONE, 0.0
     first_equality, gain = len(kinks.position) - len(fisher.plan.equalities), 0.0
     kinks.is_active.fill(False)
     while True:

@@ -7,7 +7,7 @@ ones if they are fewer than the bins. The system of the bins is then diagonal.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from hepcount.optimize.kernels.plan import FitPlan
 #: On the diagonal, this share keeps a redundant parameter from making the system singular.
 _REGULARISER = 1e-14
 #: Numba compiles a function anew for each literal argument, but not for these.
-YES, NO = np.True_, np.False_
+YES, NO = cast("bool", np.True_), cast("bool", np.False_)
 
 
 class FisherMatrix(NamedTuple):

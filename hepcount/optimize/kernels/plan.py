@@ -45,7 +45,7 @@ def plan_of(likelihood: Likelihood, tables: Tables, is_unmeasured: Array) -> Fit
     column = np.empty(size, dtype=int)
     # Parameters that move no bin share one column, which stays zero.
     column[rows], column[per_bin] = np.arange(len(rows)), len(rows) + np.where(bins < 0, 0, 1 + places_within(bins))
-    is_coupled = parameters.equalities.any(axis=0)
+    is_coupled = np.array(parameters.equalities.any(axis=0))
     for block in parameters.blocks:
         is_coupled[block.index] = True
     coupled = np.flatnonzero(is_coupled)
