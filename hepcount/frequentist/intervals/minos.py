@@ -196,8 +196,6 @@ def minuit_for_user(likelihood: Likelihood, x: Array, rows: Sequence[int], held:
 class _AsText:
     """iminuit writes names into its HTML as they are, so a notebook is given the plain tables instead."""
 
-    __slots__ = ()
-
     def _repr_html_(self) -> str:
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(str(self))}</pre>'
 
