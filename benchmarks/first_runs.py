@@ -11,7 +11,7 @@ from benchmarks.models import SBOTTOM, workspace_path
 
 
 def time_process(source, cache, *arguments):
-    environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": cache}
+    environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": cache, "NUMBA_CACHE_LOCATOR_CLASSES": ""}
     start = time.perf_counter()
     subprocess.run([sys.executable, *map(str, arguments)], cwd=cache, env=environment, check=True, capture_output=True)
     return time.perf_counter() - start
