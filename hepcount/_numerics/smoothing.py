@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.legendre import legvander
 
 from hepcount._util.arrays import Array
 
@@ -11,43 +12,80 @@ from hepcount._util.arrays import Array
 _FIRST_TOLERANCE, _MOST_TURNS = 0.08, 4
 #: A step of the ratio below this is rounding.
 _FLAT = 1e-9
-#: For one degree of freedom.
+#: The median of a chi-squared with one degree of freedom.
 _MEDIAN_CHI_SQUARED = 0.4549
+#: The chi-squared that each term of a polynomial must gain. Noise of known size passes for a shape 5% of the time.
+_PENALTY = 4.18
+#: With fewer bins the scatter does not tell noise from structure. Higher degrees than this add little to the test.
+_FEWEST_BINS, _HIGHEST_DEGREE = 8, 10
 
 
 def smooth_ratio(varied: Array, nominal: Array, variances: Array) -> Array:
     """`varied` with a smooth ratio to `nominal`, which is not negative, and with the same sum.
 
-    Bins are grouped until each group has an MC error of 8%, and that is halved until the groups' ratio turns at most
-    four times. The error is the nominal's, or what the ratio's own scatter shows if that is more, as it is for a
-    variation from a small sample. Straight lines through the groups' ratios, which unlike steps keep a tilt, are then
-    smoothed by 353QH. A ratio that turns at no more than every sixth bin shows no noise, and is left alone.
+    A ratio that turns at no more than every sixth bin shows no noise, and is left alone. One that is a constant, a
+    straight line or a parabola but for its noise becomes that, and any other is smoothed as in TRExFitter.
+
+    The noise is measured from the ratio's scatter between neighbouring bins. A variation's own variances cannot tell
+    it: they are the same whether it reweights the nominal's events, with hardly any noise, or has events of its own.
     """
     is_filled = nominal > 0
+    filled, raw = nominal[is_filled], varied[is_filled] / nominal[is_filled]
     # Noise turns at two of three inner bins.
-    is_quiet = _turns(varied[is_filled] / nominal[is_filled]) <= max(is_filled.sum() - 2, 0) / 6
+    is_quiet = _turns(raw) <= max(len(raw) - 2, 0) / 6
     if not is_filled.any() or (is_quiet and not varied[~is_filled].any()):
         return varied
+    if len(raw) > 2:
+        scatter = np.median(_squared_curvatures(raw, 1 / filled)) / _MEDIAN_CHI_SQUARED
+        variances = np.maximum(variances, scatter * nominal)
+    ratio = _polynomial_within_noise(varied, nominal, variances)
+    if ratio is None:
+        ratio = smooth_353qh(_grouped_ratio(varied, nominal, variances))
+    smoothed = nominal * (ratio + (varied.sum() - nominal @ ratio) / nominal.sum())
+    if smoothed.min() < 0 <= varied.min() and varied.any():
+        smoothed = smoothed.clip(0) * varied.sum() / smoothed.clip(0).sum()
+    return np.asarray(smoothed)
+
+
+def _polynomial_within_noise(varied: Array, nominal: Array, variances: Array) -> Array | None:
+    """The ratio as a constant, a line or a parabola; None if it has more structure, or too few bins to tell.
+
+    This is Eubank and Hart's test by order selection: a polynomial has the degree at which its chi-squared, plus a
+    penalty for each term, is least. Only the proportions of `variances` count, as the scatter sets their scale.
+    """
+    is_filled, position = nominal > 0, np.linspace(-1, 1, len(nominal))
+    if is_filled.sum() < _FEWEST_BINS or not variances[is_filled].all():
+        return None
+    ratio, errors = varied[is_filled] / nominal[is_filled], np.sqrt(variances[is_filled]) / nominal[is_filled]
+    polynomials = legvander(position[is_filled], min(len(ratio) // 2, _HIGHEST_DEGREE))
+    orthonormal = np.linalg.qr(polynomials / errors[:, None])[0]
+    squares = _squared_curvatures(ratio, errors**2)
+    # The mean is the more precise, but a real step would inflate it, unlike the median.
+    scatter = min(squares.mean(), np.median(squares) / _MEDIAN_CHI_SQUARED)
+    gains = (ratio / errors @ orthonormal)[1:] ** 2 - _PENALTY * scatter
+    degree = int(np.argmax(np.cumsum([0, *gains])))
+    if degree > 2:
+        return None
+    return np.asarray(np.polyval(np.polyfit(position[is_filled], ratio, degree, w=1 / errors), position))
+
+
+def _grouped_ratio(varied: Array, nominal: Array, variances: Array) -> Array:
+    """Straight lines, which unlike steps keep a tilt, through the ratios of groups of bins.
+
+    Bins are grouped until each group has an error of 8%, and that is halved until the ratio turns at most four times.
+    """
     tolerance, position = _FIRST_TOLERANCE, np.arange(len(nominal))
-    variances = np.maximum(variances, _noise(varied[is_filled], nominal[is_filled]) * nominal)
     if not variances.any():  # start from single bins, and take the weights as equal
-        variances, tolerance = nominal, float(nominal[is_filled].min()) ** -0.5 * (1 + _FLAT)
+        variances, tolerance = nominal, float(nominal[nominal > 0].min()) ** -0.5 * (1 + _FLAT)
     while True:
         firsts = _groups(nominal, variances, tolerance)
         totals = np.add.reduceat(nominal, firsts)
         ratios = np.add.reduceat(varied, firsts) / totals
         if _turns(ratios) <= _MOST_TURNS:
-            break
+            return _line_through(np.add.reduceat(nominal * position, firsts) / totals, ratios, position)
         # Bins with no error never join others, so they get one.
-        variances, tolerance = (
-            np.where(variances > 0, variances, nominal * variances.sum() / nominal.sum()),
-            tolerance / 2,
-        )
-    ratio = smooth_353qh(_line_through(np.add.reduceat(nominal * position, firsts) / totals, ratios, position))
-    smoothed = nominal * (ratio + (varied.sum() - nominal @ ratio) / nominal.sum())
-    if smoothed.min() < 0 <= varied.min() and varied.any():
-        smoothed = smoothed.clip(0) * varied.sum() / smoothed.clip(0).sum()
-    return np.asarray(smoothed)
+        variances = np.where(variances > 0, variances, nominal * variances.sum() / nominal.sum())
+        tolerance /= 2
 
 
 def smooth_353qh(values: Array) -> Array:
@@ -86,12 +124,9 @@ def _running_median(values: Array, width: int) -> Array:
     return result
 
 
-def _noise(varied: Array, nominal: Array) -> float:
-    """The c for which a bin's ratio has the variance c / nominal, from the median of its squared second differences."""
-    if len(nominal) < 3:
-        return 0.0
-    squares = np.diff(varied / nominal, 2) ** 2 / np.convolve(1 / nominal, [1, 4, 1], "valid")
-    return float(np.median(squares)) / _MEDIAN_CHI_SQUARED
+def _squared_curvatures(ratio: Array, variances: Array) -> Array:
+    """The squared second differences, each over the variance that independent bins would give it."""
+    return np.asarray(np.diff(ratio, 2) ** 2 / np.convolve(variances, [1, 4, 1], "valid"))
 
 
 def _groups(nominal: Array, variances: Array, tolerance: float) -> Array:

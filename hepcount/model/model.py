@@ -311,10 +311,11 @@ class Model(Immutable):
     def smooth(self, *parameters: Patterns) -> Model:
         """Take the noise of the simulation out of Shapes, and keep the sum of each template.
 
-        As in TRExFitter, bins are grouped until the nominal's MC error is 8%, which is halved until the ratio to the
-        nominal turns at most four times, and 353QH is applied twice. Where the ratio scatters by more than the
-        nominal's error, that scatter counts instead. A ratio that seldom turns is left alone. Real structure as
-        narrow as two bins is lost too, so choose the variations that are noisy.
+        The noise is measured from the scatter of the ratio to the nominal. With eight bins or more, a ratio that is a
+        constant, a line or a parabola within that noise becomes one. Any other is treated as in TRExFitter: bins are
+        grouped until their error is 8%, which is halved until the ratio turns at most four times, and 353QH is applied
+        twice. A ratio that seldom turns is left alone. Real structure is lost too if it is only a few bins wide or no
+        larger than the noise, so choose the variations that are noisy.
 
         Parameters
         ----------

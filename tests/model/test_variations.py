@@ -69,7 +69,16 @@ def test_smoothing_removes_the_constraint_that_noise_puts_on_a_parameter():
         widths.append((1 + np.array(information)) ** -0.5)
     before, after = np.mean(widths, axis=0)
     assert before < 0.45
-    assert after > 0.65
+    assert after > 0.8  # the noise of the sum stays, which alone gives 0.90
+
+
+def test_smoothing_keeps_a_parabola_and_a_step_that_stand_out_of_the_noise():
+    """The best straight line would miss all of the parabola's variance, and a quarter of the step's."""
+    rng = np.random.default_rng(3)
+    for change, most in ((0.1 * X**2, 0.02), (0.1 * (X > 0), 0.2)):
+        noisy = rng.normal(NOMINAL * (1 + change), np.sqrt(0.1 * NOMINAL), (10, len(X)))
+        errors = [shape_of(with_shape(one, NOMINAL).smooth()).up / NOMINAL - 1 - change for one in noisy]
+        assert np.mean(np.square(errors)) < most * change.var()
 
 
 @pytest.mark.parametrize("seed", range(30))
