@@ -39,8 +39,8 @@ _MARGINS = (1.1, 1.5)
 _AIM, _AIMED_R_HAT = 0.8, 1.04
 #: No run can lower the prior's error. However large that is, the chains may use this share of the squared precision.
 _LEAST_LEFT = 0.4
-#: An evaluation is about this many times quicker with compiled loops, and this many times slower with a shear.
-_KERNEL_GAIN, _SHEAR_COST = 1.5, 2.4
+#: An evaluation is about so many times quicker with compiled loops, and slower with a shear or a lift.
+_KERNEL_GAIN, _SHEAR_COST, _LIFT_COST = 1.5, 2.4, 1.5
 #: The numbers that a run may keep: 400 MB. Beyond that its draws are thinned.
 _MOST_KEPT = 50_000_000
 #: The levels of a central interval's ends.
@@ -147,6 +147,7 @@ def work_of_evaluation(chains: Chains) -> float:
     if likelihood.kernel_tables is not None:
         each /= _KERNEL_GAIN
     whole = (150_000 + len(chains) * each) * (1.0 if chains.target.shear is None else _SHEAR_COST)
+    whole *= 1.0 if chains.target.coordinates.lift is None else _LIFT_COST
     return whole + len(chains) * (20 * size + chains.metric.floats_per_point / 5)
 
 
@@ -208,8 +209,10 @@ def relative_error(posterior: Distribution, poi: ParameterOfInterest) -> float:
 
 
 def _lengthening(chains: Chains) -> int:
-    """Of the pilot run and of the shortest run. A leading proposal makes iterations cheap, and trajectories few."""
-    return 2 if chains.leader else 1
+    """Of the pilot run and of the shortest run."""
+    if chains.target.coordinates.lift is not None:
+        return 4  # a short run can miss the funnel altogether
+    return 2 if chains.leader else 1  # a leading proposal makes iterations cheap
 
 
 def _stride(chains: Chains, iterations: float) -> int:

@@ -15,6 +15,7 @@ from hepcount.bayes.mcmc.geometry.target import Target
 from hepcount.bayes.mcmc.proposals.importance import explore
 from hepcount.bayes.mcmc.proposals.jumps import RedrawHugeNorm, find_jumps, scan_jumps
 from hepcount.bayes.priors import Prior
+from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.optimize.best_fit import ObservedFits
@@ -27,6 +28,8 @@ _HIGHEST = 12.0
 _MOST_MODES = 24
 #: With this effective share of its draws, an independence proposal can do without trajectories.
 _LEAST_EFFICIENCY = 0.15
+#: There is a funnel if the profile rises by less than this, so many rough widths above the mode.
+_FUNNEL_RISE, _FUNNEL_WIDTHS = 16.0, 20.0
 #: Coordinates are compared by the energy at this many standard deviations from the mode.
 _PROBE = 2.0
 #: Another map replaces the default, which suits long tails, if those energies are this much nearer to a normal's.
@@ -105,14 +108,22 @@ def start_chains(coordinates: Coordinates, prior: Prior, modes: Array, rng: np.r
 
 
 def _straightened(target: Target, mode: Array, rng: np.random.Generator) -> Target:
-    """In the coordinates that straighten its ridges: the free factors' maps first, then a shear if one is left."""
+    """In the coordinates that straighten its ridges: the free factors' maps first, then a lift or a shear."""
     target = _with_best_factors(target, mode)
-    if RedrawHugeNorm.of(target.coordinates) is not None:  # huge factors would throw the shear far off
-        return target
+    if (huge := RedrawHugeNorm.of(target.coordinates)) is not None:  # huge factors would throw the shear far off
+        poi = huge.last.poi
+        return _in_coordinates(target, target.coordinates.with_lift(poi), mode) if _has_funnel(poi, mode) else target
     target = target.straightened(rng)
     if target.shear is not None and (maps := linearising_maps(target.coordinates, target.centre, target.metric)):
         return _in_coordinates(target, target.coordinates.with_maps(maps), mode).straightened(rng)
     return target
+
+
+def _has_funnel(poi: ParameterOfInterest, mode: Array) -> bool:
+    """Whether backgrounds can cancel a far larger signal at little cost. Only then is the lift worth its time."""
+    values = mode[poi.index, 0] + poi.scale * np.array([0, _FUNNEL_WIDTHS])
+    found = fit(poi.likelihood, fix={poi.index: values}, start=mode, tolerance=ROUGH, effort=Effort.THOROUGH)
+    return not found.value[1] > found.value[0] + _FUNNEL_RISE
 
 
 def _with_best_factors(target: Target, mode: Array) -> Target:

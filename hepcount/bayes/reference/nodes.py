@@ -109,6 +109,8 @@ class LineLayout(NodeLayout):
     def __init__(self, model: MarginalModel, poi: ParameterOfInterest) -> None:
         super().__init__(model)
         self._poi, best = poi, float(model.centre[poi.index])
+        #: A factor has one peak, even if it stands under the root of a datacard's MC error.
+        self._is_plain = poi.is_linear or poi.index not in model.likelihood.structure.indirect_rows
         start = model.likelihood.parameters.nominal[poi.index] if poi.is_constrained else 0.0
         self._origin = min(max(start, poi.lower), poi.upper)
         x = self._scan(best)
@@ -146,9 +148,7 @@ class LineLayout(NodeLayout):
 
     def nodes(self, spacing: float, *, from_zero: bool) -> Array:
         wanted = np.array([self._best - _REACH, self._best + _REACH, 0.0 if from_zero else self._best])
-        peaks = self._sigmas[self._chi_squared < self._chi_squared.min() + _PEAK_DEPTH][
-            : 0 if self._poi.is_linear else None
-        ]
+        peaks = self._sigmas[(self._chi_squared < self._chi_squared.min() + _PEAK_DEPTH) & (not self._is_plain)]
         margin = _MARGIN * min(np.ptp(self._sigmas), 1)
         wanted = np.clip(np.append(wanted, peaks), self._sigmas[0] + margin, self._sigmas[-1] - margin)
         sigmas = _evenly(wanted.min(), wanted.max(), spacing)
@@ -184,7 +184,7 @@ class LineLayout(NodeLayout):
 
     def log_linear(self, points: Array) -> Array:
         """For a linear strength, from a table of its ratio to the information of independent bins."""
-        if not self._poi.is_linear or self._poi.is_constrained:
+        if not self._is_plain or self._poi.is_constrained:
             return super().log_linear(points)
         u, table = self._stretched(points[0]), self._table
         inside = np.clip(u, *table.x[[0, -1]])
@@ -224,7 +224,7 @@ class LineLayout(NodeLayout):
         return np.asarray(np.arcsinh((x - self._origin) / (1e-5 * self._poi.scale)))
 
     def _scan(self, best: float) -> Array:
-        poi, density = self._poi, _SCAN if self._poi.is_linear and not self._poi.is_constrained else _NONLINEAR_SCAN
+        poi, density = self._poi, _SCAN if self._is_plain and not self._poi.is_constrained else _NONLINEAR_SCAN
         if len(self.model.jacobian.global_rows) ** 2 * len(poi.likelihood.counts) > _COSTLY:
             density //= 4
         decades = math.log10(1e4 + 100 * abs(best - self._origin) / poi.scale)

@@ -108,11 +108,13 @@ class OrderedLogPrior:
         rank = max(int((values > _TOLERANCE * np.sqrt(table.size)).sum()), 1)
         self._of_given = layout.interpolate(nodes[:, kept], (left * values)[:, :rank])
         factors = right[:rank].T.reshape(*map(len, axes), rank)
-        self._of_rest = scipy.interpolate.RegularGridInterpolator(axes, factors, bounds_error=False, fill_value=None)
+        # In the logit of its place in the range, a parameter's log density goes on straight as a power law does.
+        logits = [2 * np.log(np.tan(np.pi * axis / 2)) for axis in axes]
+        self._of_rest = scipy.interpolate.RegularGridInterpolator(logits, factors, bounds_error=False, fill_value=None)
 
     def __call__(self, points: Array) -> Array:
         given, shares = points[self._is_given], (points[~self._is_given] - self._lower) / self._span
         shares = np.clip(shares, 1e-12, 1 - 1e-12)
-        table = (self._of_given(given) * self._of_rest(np.arccos(1 - 2 * shares).T / np.pi)).sum(axis=1)
+        table = (self._of_given(given) * self._of_rest(scipy.special.logit(shares).T)).sum(axis=1)
         jacobian = np.log(np.pi * self._span * np.sqrt(shares * (1 - shares))).sum(axis=0)
         return np.asarray(self._base(given) + table - jacobian)

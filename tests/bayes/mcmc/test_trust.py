@@ -2,8 +2,10 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import boost_histogram as bh
 import numpy as np
 import pytest
+import uproot
 from models import one_channel, with_systematics
 from scipy import integrate, stats
 from scipy.optimize import brentq
@@ -81,7 +83,7 @@ def test_a_curved_ridge_is_followed():
     assert theory.std() == pytest.approx(1, rel=0.04)
 
 
-def test_a_funnel_of_many_norms(both_likelihoods):
+def test_a_funnel_of_many_norms():
     # The product of the Norms is log-normal, and the integral over mu is an incomplete gamma function.
     z = np.linspace(-7, 7, 701)
     background = 4 + np.outer(0.1 * (1 - z), 1.7 ** (12**0.5 * z))
@@ -106,6 +108,24 @@ def test_the_force_is_the_slope_of_the_energy_under_a_shear():
     above, below = (target.at_position(positions + sign * 1e-6 * way).energy for sign in (1, -1))
     np.testing.assert_allclose((above - below) / 2e-6, (way * state.gradient).sum(axis=0), rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(target(coordinates.of(state.x)).position, positions, atol=1e-5)
+
+
+def test_a_strength_that_scales_a_datacards_mc_errors_has_a_smooth_posterior(tmp_path):
+    with uproot.recreate(tmp_path / "shapes.root") as file:
+        for name, value, variance in (("data_obs", 9, 9), ("s", 2, 0.04), ("b", 6, 1)):
+            made = bh.Histogram(bh.axis.Regular(1, 0, 1), storage=bh.storage.Weight())
+            made[0] = value, variance
+            file[name] = made
+    card = "imax 1\njmax 1\nkmax *\nshapes * * shapes.root $PROCESS\nbin a\nobservation 9\nbin a a\nprocess s b\n"
+    (tmp_path / "card.txt").write_text(card + "process 0 1\nrate 2 6\n* autoMCStats 0\n")
+    posterior = hc.load(tmp_path / "card.txt").fit("flat").posterior
+    mu, z = np.linspace(0, 20, 2001)[:, None], np.linspace(-6, 6, 241)
+    density = stats.poisson.pmf(9, np.maximum(2 * mu + 6 + z * np.hypot(1, 0.2 * mu), 0)) @ stats.norm.pdf(z)
+    below = integrate.cumulative_trapezoid(density, mu[:, 0], initial=0)
+    assert posterior.upper_limit() == pytest.approx(
+        np.interp(0.95, below / below[-1], mu[:, 0]), abs=3 * posterior.upper_limit_error()
+    )
+    np.testing.assert_allclose(posterior.pdf(mu[:500, 0]), density[:500] / below[-1], rtol=0.03)
 
 
 def test_an_executor_changes_nothing(monkeypatch):

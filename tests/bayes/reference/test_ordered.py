@@ -34,7 +34,7 @@ def test_it_is_berger_and_bernardos(poi):
         return given(share) / integrate.quad(given, 0, 1)[0] / np.sqrt(mu + BACKGROUND.sum())
 
     prior = shared_signal([9, 3], BACKGROUND, poi)._bayes.prior("reference")
-    points = [(0.01, 0.5), (1, 0.02), (5, 0.3), (5, 0.99), (20, 0.9)]
+    points = [(0.01, 0.5), (1, 0.02), (5, 0.3), (5, 0.99), (20, 0.9), (3, 0.0), (3, 1.0)]
     ratios = [prior.pdf(*(point if poi[0] == "mu" else point[::-1])) / expected(*point) for point in points]
     np.testing.assert_allclose(ratios, ratios[0], rtol=3e-3)
 

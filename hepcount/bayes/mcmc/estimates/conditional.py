@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 import scipy
+from scipy.special import softmax
 
 from hepcount._numerics.quadrature import LogDensity
 from hepcount._util.arrays import Array, batches
@@ -32,6 +33,8 @@ _HIGHEST_STEP, _SAME_END = 0.01, 1e-7
 _COPIES = 4
 #: The series of a bin's logarithm has this many terms, and what it leaves out of ln L is below this.
 _SERIES_TERMS, _SERIES_ERROR = 8, 1e-4
+#: Totals that are not linear are computed at this many values, if that misplaces less than this much probability.
+_KNOTS, _INTERPOLATION_ERROR = 5, 3e-4
 _FEWEST_NODES, _MOST_NODES = 36, 240
 #: The spacing of the nodes is at most this share of the posterior's width, and this of the narrowest curve's.
 _OF_POSTERIOR, _OF_CURVE = 0.13, 0.6
@@ -48,7 +51,8 @@ def posterior_of(target: Target, position: int, draws: Array) -> tuple[Distribut
     prior, interest = target.prior, target.coordinates.interest
     poi, flat = ParameterOfInterest(target.likelihood, prior.parameters[position]), draws.reshape(len(draws), -1)
     has_own_prior, found = any(positions == [position] for positions, _ in prior._terms), None
-    if has_own_prior and poi.is_linear and not poi.is_constrained and (target.tilt is None or position == 0):
+    is_factor = poi.is_linear or poi.index not in target.likelihood.structure.indirect_rows
+    if has_own_prior and is_factor and not poi.is_constrained and (target.tilt is None or position == 0):
         conditional = Conditional(target, position, flat)
         found = conditional.average(draws) if conditional.is_resolved else None
     if found is not None and len(interest) == 1:
@@ -107,15 +111,17 @@ class Conditional:
             self._has_steps(some, ends, axis) for ends in (lowest + margin, highest - margin)
         )
         self.grid = PosteriorGrid(axis._replace(lower=lower, upper=upper), values, widths, (axis.lower, axis.upper))
+        self._is_direct = poi.is_constrained or not (poi.is_linear or self._can_interpolate(some))
+        self.is_resolved &= not self._is_direct
         self._weights, self._hat_weights, self._log_unit = self.grid.weights(self._log_tilted_prior)
 
     def log_likelihood(self, x: Array, values: Array) -> Array:
         """ln L (values, N) at points x with the parameter at each of the values, up to a constant for each point."""
         likelihood, at = self._likelihood, values[:, None]
-        if not self._poi.is_linear or self._poi.is_constrained:
-            moved = np.tile(x, len(values))
-            moved[self._poi.index] = np.repeat(values, x.shape[1])
-            return -likelihood.half_deviance(moved)[0].reshape(len(values), -1)
+        if self._is_direct:
+            return -likelihood.half_deviance(self._moved(x, values))[0].reshape(len(values), -1)
+        if not self._poi.is_linear:
+            return self._interpolated(x, values)
         signal, background = self._poi.signal_and_background(x)
         counts, is_moved = likelihood.counts, signal.any(axis=1)
         logs, is_summed = _gentle_bins(counts, signal, background, values)
@@ -168,6 +174,29 @@ class Conditional:
             np.add.at(rough, (owner, cell + 1), share / mass)
         return self.grid.posterior(smooth, rough, self._log_prior)
 
+    def _moved(self, x: Array, values: Array) -> Array:
+        moved = np.tile(x, len(values))
+        moved[self._poi.index] = np.repeat(values, x.shape[1])
+        return moved
+
+    def _interpolated(self, x: Array, values: Array) -> Array:
+        """`log_likelihood` from a polynomial through the totals at a few Chebyshev points."""
+        low, high = values.min(), values.max()
+        knots, places = np.cos(np.linspace(np.pi, 0, _KNOTS)), 2 * (values - low) / (high - low) - 1
+        totals = self._likelihood.totals(self._moved(x, low + (high - low) * (knots + 1) / 2))
+        basis, logs = np.vander(places, _KNOTS) @ np.linalg.inv(np.vander(knots)), np.zeros((len(values), x.shape[1]))
+        for count, at_knots in zip(self._likelihood.counts, totals.reshape(-1, _KNOTS, x.shape[1]), strict=True):
+            total = np.maximum(basis @ at_knots, 0.0)
+            logs -= total - count * np.log(total / count) - count if count else total
+        return logs
+
+    def _can_interpolate(self, x: Array) -> bool:
+        """Whether that is right wherever it matters. A strength that scales a datacard's MC errors is nearly linear."""
+        values, x = self.grid.nodes[np.linspace(0, len(self.grid.nodes) - 1, 12).astype(int)], x[:, ::8]
+        exact = -self._likelihood.half_deviance(self._moved(x, values))[0].reshape(len(values), -1)
+        shares = softmax([exact, self._interpolated(x, values)], axis=1)
+        return bool(np.abs(shares[0] - shares[1]).sum(axis=0).mean() < _INTERPOLATION_ERROR)
+
     def _log_prior(self, values: Array) -> Array:
         with np.errstate(divide="ignore"):
             return self._term.log_density(values[None])
@@ -200,8 +229,7 @@ class Conditional:
 
     def _batches(self, x: Array) -> list[slice]:
         floats, nodes = self._likelihood.yields.floats_per_point, len(self.grid.nodes)
-        is_direct = not self._poi.is_linear or self._poi.is_constrained
-        return list(batches(x.shape[1], nodes * floats if is_direct else 16 * nodes + floats // 8))
+        return list(batches(x.shape[1], nodes * floats if self._is_direct else 16 * nodes + floats // 8))
 
 
 class PosteriorGrid:

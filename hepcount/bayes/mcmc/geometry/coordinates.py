@@ -10,11 +10,13 @@ import numpy as np
 
 from hepcount._numerics.logarithms import log_sum
 from hepcount._util.arrays import Array
+from hepcount.bayes.mcmc.geometry.lift import Lift, Lifted
 from hepcount.bayes.mcmc.geometry.maps import Identity, Map, Mapped, OneSided, TwoSided, Unbounded
 from hepcount.bayes.mcmc.geometry.metric import Curvature, Metric
 from hepcount.bayes.priors import Prior
 from hepcount.errors import InputError
 from hepcount.likelihood.curvature import constraint_information, reduce_parameters
+from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.parameters import TINY
 from hepcount.model.parameters import Kind
@@ -40,6 +42,7 @@ class Placement(NamedTuple):
     energy: Array
     mapped: list[Mapped]
     gauges: list[Array]
+    lifted: Lifted | None
 
 
 class Coordinates:
@@ -54,6 +57,7 @@ class Coordinates:
         self.interest = np.array([parameters.position(name) for name in prior.parameters], dtype=int)
         #: The first of those, which are of interest. The rest are nuisance parameters that were given a prior.
         self.reported = self.interest[np.isin(prior.parameters, likelihood.terms.poi)]
+        self.lift: Lift | None = None
         self.varies = ~parameters.fixed
         self.varies[list(held)] = False
         self.lower, self.upper = parameters.lower.copy(), parameters.upper.copy()
@@ -82,6 +86,12 @@ class Coordinates:
 
     def __len__(self) -> int:
         return len(self.free)
+
+    def with_lift(self, poi: ParameterOfInterest) -> Coordinates:
+        """With the coordinate of this free, linear parameter counted from its least value, if that can be above 0."""
+        other = copy.copy(self)
+        other.lift = Lift.of(poi) if (self.lower[poi.index], self.upper[poi.index]) == (0, np.inf) else None
+        return other
 
     def with_maps(self, maps: Iterable[Map]) -> Coordinates:
         """For coordinates that had none."""
@@ -120,7 +130,10 @@ class Coordinates:
             logs = np.maximum(u[rows] - gauge, -300.0)
             x[self.free[rows]] = total * np.exp(logs)
             energy += 0.5 * (gauge / _GAUGE_WIDTH) ** 2 - logs.sum(axis=0)
-        return Placement(self._reduction.complete(x), energy, mapped, gauges)
+        x, lifted = self._reduction.complete(x), None
+        if self.lift is not None and (lifted := self.lift(x)) is not None:
+            x[self.lift.poi.index, lifted.columns] += lifted.least
+        return Placement(x, energy, mapped, gauges, lifted)
 
     def chain_rule(self, placed: Placement, by_x: Array) -> Array:
         """From the gradient of an energy by x, that of its sum with `placed.energy` by u."""
@@ -133,6 +146,9 @@ class Coordinates:
 
     def through_maps(self, placed: Placement, by_x: Array) -> Array:
         """From the gradient of a function by x, that by u."""
+        if self.lift is not None and (lifted := placed.lifted) is not None:
+            by_x = by_x.copy()
+            by_x[:, lifted.columns] += by_x[self.lift.poi.index, lifted.columns] * self.lift.gradient(placed.x, lifted)
         gradient = self._reduction.project(by_x)
         for one, found in zip(self.maps, placed.mapped, strict=True):
             gradient[one.rows] *= found.slope
@@ -150,6 +166,8 @@ class Coordinates:
     def of(self, x: Array) -> Array:
         """The coordinates of points (P, N) that are inside all limits."""
         u = x[self.free]
+        if self.lift is not None and (lifted := self.lift(x)) is not None:
+            u[self.row_of[self.lift.poi.index], lifted.columns] -= lifted.least
         for one in self.maps:
             u[one.rows] = one.inverse(u[one.rows])
         for rows, total in self._simplices:

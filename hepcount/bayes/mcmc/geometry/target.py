@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from hepcount._numerics.quantiles import weighted_quantiles
 from hepcount._util.arrays import Array
-from hepcount.bayes.mcmc.geometry.coordinates import Coordinates
+from hepcount.bayes.mcmc.geometry.coordinates import Coordinates, Placement
 from hepcount.bayes.mcmc.geometry.maps import MapTable
 from hepcount.bayes.mcmc.geometry.shear import Shear
 from hepcount.bayes.priors import Prior
@@ -118,7 +118,9 @@ class Target:
     def tables(self) -> TargetTables | None:
         """None unless the likelihood is compiled, and each coordinate is one parameter's own."""
         coordinates, maps = self.coordinates, MapTable.of(self.coordinates.maps)
-        is_plain = self.shear is None and self._data is None and not len(self._complemented)
+        is_plain = (
+            self.shear is None and coordinates.lift is None and self._data is None and not len(self._complemented)
+        )
         if (
             self.likelihood.kernel_tables is None
             or maps is None
@@ -185,10 +187,21 @@ class Target:
         placed = self.coordinates.place(u)
         energy, by_x = self.likelihood.half_deviance(placed.x, self._data)
         energy += placed.energy + self.energy_of_powers(placed.x, by_x)
+        forces = [(table.row, self._prior_force(table, u, placed, by_x)) for table in self._prior_slopes]
         gradient = self.coordinates.chain_rule(placed, by_x)
-        for table in self._prior_slopes:
-            gradient[table.row] -= np.interp(u[table.row], table.knots, table.slopes)
+        for row, force in forces:
+            gradient[row] -= force
         return State(u, u, placed.x, energy, gradient)
+
+    def _prior_force(self, table: _SlopeTable, u: Array, placed: Placement, by_x: Array) -> Array:
+        """Along the table's coordinate. At a lifted point it acts on other coordinates too, so it goes to `by_x`."""
+        force, parameter = np.interp(u[table.row], table.knots, table.slopes), self.coordinates.free[table.row]
+        if placed.lifted is not None and (lift := self.coordinates.lift) is not None and parameter == lift.poi.index:
+            line, columns = self.coordinates.along(parameter), placed.lifted.columns
+            unlifted = line.inverse(placed.x[parameter, columns][None])
+            by_x[parameter, columns] -= np.interp(unlifted[0], table.knots, table.slopes) / line(unlifted).slope[0]
+            force[columns] = 0.0
+        return np.asarray(force)
 
     def energy_of_powers(self, x: Array, gradient: Array) -> Array:
         """Of the powers of x and of 1 - x that turn constraint terms into priors. Adds to the `gradient` by x."""

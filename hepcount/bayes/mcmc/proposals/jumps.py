@@ -169,10 +169,13 @@ class GivenTheRest:
     def redraw(self, u: Array, rng: np.random.Generator) -> Array:
         """Replace its row of u. Returns the log density of the new coordinate."""
         u[self.row] = 0.0
-        centre, scale, least = shape = self._shape(self._coordinates.place(u).x)
+        placed, lift = self._coordinates.place(u), np.zeros(u.shape[1])
+        if placed.lifted is not None:
+            lift[placed.lifted.columns] = placed.lifted.least
+        centre, scale, least = shape = self._shape(placed.x)
         tail = rng.random(len(centre)) * expit((centre - least) / scale)
         values = centre + scale * np.log(1 / tail - 1)
-        u[self.row] = self._line.inverse(values[None])[0]
+        u[self.row] = self._line.inverse((values - lift)[None])[0]
         return self._log_density(u, values, *shape)
 
     def log_density(self, state: State) -> Array:
