@@ -45,8 +45,6 @@ _MARGIN = 3.0
 #: The half deviance of the sample's bin must exceed the first, and the second times the cost of the pulls.
 _LEAST_MISFIT, _LEAST_OWN_SHARE = 0.5, 0.25
 _MOST_FOR_HUGE_NORMS = 4
-#: In -ln L: a start that is this much worse than the nominal one is given up.
-_RUINED = 1e4
 
 
 def first_guess(likelihood: Likelihood, data: Data) -> Array:
@@ -237,8 +235,6 @@ def _huge_norm_starts(likelihood: Likelihood, data: Data, x: Array, nominal: Arr
     at_stake = np.minimum(misfit.sum(axis=0) * (misfit[bins] > _LEAST_MISFIT), likelihood.half_deviance(x, data)[0])
     is_promising = (at_stake - cost > -_MARGIN) & (cost > _NEAR**2 / 2) & (misfit[bins] > _LEAST_OWN_SHARE * cost)
     count = min(int(is_promising.sum(axis=0).max(initial=0)), _MOST_FOR_HUGE_NORMS)
-    if not count:
-        return np.empty((*nominal.shape, 0))
     chosen = np.argsort(np.where(is_promising, cost - misfit[bins], np.inf), axis=0)[:count]
     starts = np.repeat(nominal[..., None], count, axis=2)
     for (place, column), move in np.ndenumerate(chosen):
@@ -247,10 +243,7 @@ def _huge_norm_starts(likelihood: Likelihood, data: Data, x: Array, nominal: Arr
             starts[norms.row[own], column, place] = slopes[own] / growth[process[move]] * max(sigmas[move, column], 0)
             if moves.alpha[move]:
                 starts[moves.shape[move], column, place] = moves.alpha[move]
-    # A Norm that other samples share can ruin their bins, and a descent from there is slow.
-    values = likelihood.half_deviance(starts.reshape(len(x), -1), data.take(np.repeat(np.arange(x.shape[1]), count)))[0]
-    is_ruined = values.reshape(x.shape[1], count) > likelihood.half_deviance(nominal, data)[0][:, None] + _RUINED
-    return np.where(is_ruined, nominal[..., None], starts)
+    return starts
 
 
 def _cell_moves(cells: Structure, is_candidate: Array) -> _CellMoves:

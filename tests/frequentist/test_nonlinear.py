@@ -137,8 +137,8 @@ def test_the_asymptotic_significance_of_a_floating_peak_is_called_local():
     with pytest.warns(hc.HepcountWarning, match="is local: the fit also chose 'm'"):
         assert fitter.significance().p_value == pytest.approx(0.0125, abs=2e-4)
     by_toys = fitter.significance(method="toys", toys=1000)
-    # A grid over the strength and the mass, in each of 100,000 toys, gives 0.135.
-    assert by_toys.p_value == pytest.approx(0.135, abs=3 * by_toys.p_value_error)
+    # A grid over the strength and the mass, in each of 100,000 toys, gives 0.137 +- 0.001.
+    assert by_toys.p_value == pytest.approx(0.137, abs=3 * by_toys.p_value_error)
 
 
 def test_toys_find_an_excess_in_either_share():
