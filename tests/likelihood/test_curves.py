@@ -198,7 +198,7 @@ class TestFits:
         background = np.sum([given[name] for name in ("zz", "dy", "ttbar")], axis=0)
         result = hc.Fitter(
             channel(Curve.gaussian(MASS, 2, events=events), background, (counts, edges)), poi=["mass", "mu"]
-        ).fit("flat")
+        ).fit("flat", precision=0.002)
         masses, mu = np.linspace(110, 150, 2001), np.linspace(0, 5, 201)
         totals = background + mu[:, None, None] * events * np.diff(stats.norm.cdf(edges, masses[:, None], 2))
         logs = (special.xlogy(counts, totals) - totals).sum(axis=2)
