@@ -536,7 +536,7 @@ class Fitter(Printable):
         seed, precision
             As for `fit`.
         null
-            The value to compare with, for every parameter of interest whose range holds it; or values by name.
+            The value to compare with, for every strength whose range holds it; or values by name.
 
         Returns
         -------

@@ -115,7 +115,8 @@ class Result(FrequentistResult, Printable, Drawable):
         name
             A parameter, such as "lumi", "fraction[ee]" or "fakes[ee, 0]", or a `Formula` of parameters. "signal[ee]"
             is a channel's expected number of signal events, and "shared_background[ee]" its part of a shared
-            background.
+            background. The parameter of a `Factor` with a scipy distribution or an earlier posterior counts sigmas:
+            "eff" is then its pull, and ``Formula("eff")`` the factor.
 
         Returns
         -------
