@@ -34,7 +34,7 @@ _COPIES = 4
 #: The series of a bin's logarithm has this many terms, and what it leaves out of ln L is below this.
 _SERIES_TERMS, _SERIES_ERROR = 8, 1e-4
 #: Totals that are not linear are computed at this many values, if that misplaces less than this much probability.
-_KNOTS, _INTERPOLATION_ERROR = 5, 3e-4
+_KNOTS, _INTERPOLATION_ERROR = 7, 1e-3
 _FEWEST_NODES, _MOST_NODES = 36, 240
 #: The spacing of the nodes is at most this share of the posterior's width, and this of the narrowest curve's.
 _OF_POSTERIOR, _OF_CURVE = 0.13, 0.6
