@@ -26,10 +26,12 @@ from hepcount.likelihood.interest import ParameterOfInterest, parameters_of_inte
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.optimize.best_fit import ObservedFits
 
+#: The range of `precision`.
 _FINEST, _COARSEST = 1e-4, 0.2
 #: A posterior may have this much probability where its prior is not known.
 _BEYOND_KNOWN = 0.01
-#: With this probability in the last tenth of a standard deviation, the end of the range lowers a 95% limit by 3%.
+#: A posterior warns if it has this probability within a tenth of a standard deviation of the upper end of its range.
+#: That end then lowers a 95% limit by about 3%.
 _AT_THE_END = 0.003
 
 

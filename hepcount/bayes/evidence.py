@@ -20,15 +20,16 @@ from hepcount.bayes.exact.independent import ExactInference
 from hepcount.bayes.inference import Inference
 from hepcount.bayes.lone_parameter import LoneParameterInference
 from hepcount.bayes.mcmc.sampling import SampledInference
-from hepcount.bayes.priors import Prior, PriorLike, log_normalisation
+from hepcount.bayes.priors import Prior, PriorLike, log_normalisation, prior_without
+from hepcount.bayes.reference.ordered import silencing_rows
 from hepcount.errors import Advice, FitError, InputError, WarningText
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.optimize.fit import fit
 
-#: A bridge between the two hypotheses with an error of this many times the precision gives way to two evidences.
-_ROUGH = 10
+#: If bridge sampling between the two hypotheses misses the precision by this factor, each gets its own evidence.
+_WORST_BRIDGE = 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,9 +105,25 @@ def evidence(model: BayesianModel, given: PriorLike | None, seed: Seed, precisio
         log_value=found.log_value,
         error=found.error,
         prior=prior.description,
-        method="sampled, with its Monte Carlo error" if found.error else "exact",
-        warnings=tuple(dict.fromkeys([*model.likelihood.warnings, *found.warnings])),
+        method=_method("sampled", found.error, model.likelihood),
+        warnings=_inherited(model.likelihood, found.warnings),
     )
+
+
+def _method(sampler: str, error: float, likelihood: Likelihood) -> str:
+    """How a number was made, and from which data if they are not simply those that were seen."""
+    parts = [f"{sampler}, with its Monte Carlo error" if error else "exact"]
+    if likelihood.is_asimov:
+        parts.append("from Asimov data")
+    if likelihood.layout.blinded:
+        parts.append(f"masked, and not used: {', '.join(likelihood.layout.blinded)}")
+    return "; ".join(parts)
+
+
+def _inherited(likelihood: Likelihood, warnings: Sequence[str]) -> tuple[str, ...]:
+    """The model's warnings and its posteriors'. A range is part of the prior here, and there is no limit to set."""
+    kept = [text for text in warnings if getattr(text, "code", "") != "limit-set-by-range"]
+    return tuple(dict.fromkeys([*likelihood.warnings, *kept]))
 
 
 def log_evidence(
@@ -187,15 +204,14 @@ def bayes_factor(
             raise InputError(f"the yields are not finite at {held}, so choose what to compare with, by null=")
     priors: dict[str, Any] = dict(given) if isinstance(given, Mapping) else dict.fromkeys(held, given)
     point = {name: check_number(value, name) for name, value in priors.items() if isinstance(value, Real)}
-    signal, signal_prior = _with_values(whole, point, priors, precision)
-    if isinstance(given, Prior):
-        signal_prior = whole.prior(given, precision)
+    signal, named = _held_at(whole, point), {name: one for name, one in priors.items() if name not in point}
+    signal_prior = signal.prior(given if isinstance(given, Prior) else _flat_unless_named(named, signal), precision)
     found = None
-    if [*held.items()] == [(poi.name, 0.0) for poi in whole.pois] and signal_prior.parameters == (*held,):
-        found = _against_zero(whole, signal_prior, seed, precision)
+    if [*held.items()] == [(poi.name, 0.0) for poi in signal.pois] and signal_prior.parameters == (*held,):
+        found = _against_zero(signal, signal_prior, seed, precision)
     if found is None:
-        common = {name: value for name, value in point.items() if name not in held}
-        background, background_prior = _with_values(whole, held | common, priors, precision)
+        # Both hypotheses have the very same prior for what they share, so that the constant of an improper one cancels.
+        background, background_prior = _held_at(whole, point | held), prior_without(signal_prior, held)
         shared = shared_free_parameters([signal.likelihood, background.likelihood])
         above, below = (
             log_evidence(one, prior, shared, random_stream(seed, place), precision)
@@ -210,19 +226,28 @@ def bayes_factor(
         warnings += (WarningText("no-background", text),)
     value = math.exp(log_value) if log_value < 700 else math.inf
     described = [f"{name} = {number:g}" for name, number in point.items()]
+    is_background = not any(held.values()) and held.keys() == _strengths(whole).keys()
     return BayesFactor(
         value=value,
         log_value=log_value,
         error=value * relative_error if relative_error else 0.0,
         prior="; ".join([*described, signal_prior.description] if signal_prior.parameters else described),
-        null=", ".join(f"{name} = {number:g}" for name, number in held.items()) if any(held.values()) else "none",
-        method="bridge sampling, with its Monte Carlo error" if relative_error else "exact",
-        warnings=tuple(dict.fromkeys(warnings)),
+        null="none" if is_background else ", ".join(f"{name} = {number:g}" for name, number in held.items()),
+        method=_method("bridge sampling", relative_error, whole.likelihood),
+        warnings=_inherited(whole.likelihood, warnings),
     )
 
 
+def _strengths(model: BayesianModel, value: float = 0.0) -> dict[str, float]:
+    """This value for each parameter of interest whose range holds it, but for one that describes another's signal."""
+    pois = [poi for poi in model.pois if poi.lower <= value <= poi.upper]
+    if len(rows := [poi.index for poi in pois]) > 1:
+        pois = [poi for poi in pois if not np.isin(silencing_rows(poi, model.fits.best.x[:, 0]), rows).any()]
+    return {poi.name: value for poi in pois}
+
+
 def _null_values(model: BayesianModel, null: float | Mapping[str, float]) -> dict[str, float]:
-    """One number stands for every parameter of interest whose range holds it; a mass, say, is left to its prior."""
+    """One number stands for every strength; a mass, say, is left to its prior."""
     if not model.pois:
         raise InputError(
             f"a Bayes factor needs a parameter of interest, and the model has none; choose one {Advice.POI}"
@@ -231,27 +256,24 @@ def _null_values(model: BayesianModel, null: float | Mapping[str, float]) -> dic
         names = [poi.name for poi in model.pois]
         return {check_choice(name, names, "parameter of interest"): check_number(null[name], name) for name in null}
     value = check_number(null, "null")
-    if not (held := {poi.name: value for poi in model.pois if poi.lower <= value <= poi.upper}):
+    if not (held := _strengths(model, value)):
         raise InputError(f"a Bayes factor compares with {model.pois[0].name} = {value:g}, which is outside its limits")
     return held
 
 
-def _with_values(
-    whole: BayesianModel, values: Mapping[str, float], priors: Mapping[str, Any], precision: float
-) -> tuple[BayesianModel, Prior]:
-    """The model with some parameters fixed, and the prior of the others."""
+def _held_at(whole: BayesianModel, values: Mapping[str, float]) -> BayesianModel:
+    """The model with some free parameters fixed."""
+    if not values:
+        return whole
     for name, value in values.items():
         if (poi := ParameterOfInterest(whole.likelihood, name)).is_constrained:
             raise InputError(f"{name!r} has a constraint, so this Bayes factor cannot hold it at one value")
         if not poi.lower <= value <= poi.upper:
             raise InputError(f"{name} = {value:g} is outside its limits of {poi.lower:g} and {poi.upper:g}")
-    likelihood, parameters, reduced = whole.likelihood, whole.likelihood.parameters, whole
-    if values:
-        members = [one.held_at(values[one.name]) if one.name in values else one for one in parameters.members]
-        others = tuple(name for name in likelihood.terms.poi if name not in values)
-        reduced = BayesianModel.of(Likelihood(replace(likelihood.terms, parameters=tuple(members), poi=others)))
-    named = {name: prior for name, prior in priors.items() if name not in values and not isinstance(prior, Prior)}
-    return reduced, reduced.prior(_flat_unless_named(named, reduced), precision)
+    terms = whole.likelihood.terms
+    members = tuple(one.held_at(values[one.name]) if one.name in values else one for one in terms.parameters)
+    others = tuple(name for name in terms.poi if name not in values)
+    return BayesianModel.of(Likelihood(replace(terms, parameters=members, poi=others)))
 
 
 def _against_zero(
@@ -266,4 +288,4 @@ def _against_zero(
         log_value, error = inference.log_bayes_factor(random_stream(seed, 1), precision)
     except FitError:
         return None
-    return None if error > _ROUGH * precision else (log_value - normalisation, error, inference.warnings)
+    return None if error > _WORST_BRIDGE * precision else (log_value - normalisation, error, inference.warnings)

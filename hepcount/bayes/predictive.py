@@ -34,10 +34,11 @@ _REACH = 37.0
 _MOST_POINTS, _FEWEST_POINTS, _POINTS_WORK = 2**16, 2**11, 5e7
 #: A table of outcomes has at most this many bins and entries, and takes at most this many multiplications.
 _MOST_BINS, _LARGEST_TABLE, _TABLE_WORK = 6, 4e6, 4e9
-#: A tail is summed term by term this far. Beyond, the terms vary so slowly that they are integrated.
+#: The first _TERMS counts of a tail are summed. The rest vary so slowly that a Gauss-Legendre rule integrates them.
 _TERMS, _PANELS, _PANEL_NODES = 1024, 96, 8
 #: A tail is followed until its terms have fallen by exp(-_DEPTH).
 _DEPTH = 30.0
+#: How often a point from the priors is drawn again if it makes a yield negative.
 _MOST_REDRAWS = 200
 
 
@@ -206,9 +207,8 @@ def draw_from_priors(likelihood: Likelihood, free: Array, rng: np.random.Generat
         if not likelihood.structure.can_be_negative.any():
             return x
         with np.errstate(all="ignore"):
-            todo = todo[
-                ~(likelihood.without_shapes.totals(x[:, todo]) >= 0)[likelihood.structure.can_be_negative].all(0)
-            ]
+            totals = likelihood.without_shapes.totals(x[:, todo])[likelihood.structure.can_be_negative]
+        todo = todo[~(totals >= 0).all(axis=0)]
         if not len(todo):
             return x
     raise InputError("the priors make some bin's expectation negative nearly always; rebin until it is not")

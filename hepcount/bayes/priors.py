@@ -47,7 +47,7 @@ SinglePrior: TypeAlias = str | Distribution | Callable[[Any], Any] | _HasDensity
 #: What a fit takes: one prior for all parameters of interest, a mapping by name, or the prior of an earlier fit.
 PriorLike: TypeAlias = "SinglePrior | Mapping[str, SinglePrior] | Prior"
 D = TypeVar("D", bound=Distribution)
-#: Of the peaks and the steps of a user's function, the quadrature is cut at this many.
+#: The quadrature is cut around at most this many of the highest peaks, and of the largest steps, of a user's function.
 _MOST_PEAKS, _MOST_STEPS = 12, 24
 
 
@@ -202,7 +202,7 @@ class Prior(Drawable):
     def _warnings(self) -> tuple[WarningText, ...]:
         return tuple(warning for _, term in self._terms for warning in term.warnings)
 
-    def _fingerprint(self, _: float = 0) -> tuple[str, bytes]:
+    def _fingerprint(self) -> tuple[str, bytes]:
         """Tells priors apart when runs are merged; two functions can share a name."""
         logs = [np.empty(0)]
         for rows, term in self._terms:
@@ -232,7 +232,10 @@ def make_prior(
     if isinstance(given, Prior):
         if given.parameters != names:
             raise InputError(f"this prior is one of {list(given.parameters)}, but the fit is of {list(names)}")
-        return given
+        axes = tuple(_within_limits(axis, poi) for axis, poi in zip(given._axes, pois, strict=True))
+        if axes == given._axes:
+            return given
+        return replace(given, _axes=axes, _centre=np.clip(given._centre, *np.transpose([axis[1:3] for axis in axes])))
     chosen = [given.get(name, "reference") if isinstance(given, Mapping) else given for name in names]
     if not pois:
         _check_kind(given if not isinstance(given, Mapping) else "flat", "a parameter")
@@ -246,15 +249,36 @@ def make_prior(
     if len({term.description for _, term in terms}) > 1:
         description = "; ".join(f"{', '.join(names[i] for i in rows)}: {term.description}" for rows, term in terms)
     name = labels[0] if len(set(labels)) == 1 else ", ".join(map(": ".join, zip(names, labels, strict=True)))
-    centre = np.array(
-        [
-            np.clip(poi.likelihood.parameters.nominal[poi.index], *axis[1:3])
-            for poi, axis in zip(pois, axes, strict=True)
-        ]
-    )
+    nominal = likelihood.parameters.nominal[[poi.index for poi in pois]]
+    centre = np.clip(nominal, *np.transpose([axis[1:3] for axis in axes]))
     for rows, term in terms:
         centre[rows] = centre[rows] if term.centre is None else term.centre
     return Prior(name, description, axes, tuple(terms), centre)
+
+
+def _within_limits(axis: PriorAxis, poi: ParameterOfInterest) -> PriorAxis:
+    """The axis of another fit's prior, cut at this model's limits."""
+    lower, upper = max(axis.lower, poi.lower), min(axis.upper, poi.upper)
+    if lower >= upper:
+        raise InputError(f"the prior of {poi.name} is zero between its limits, {poi.lower:g} and {poi.upper:g}")
+    if (lower, upper) == (axis.lower, axis.upper):
+        return axis
+    cuts = tuple(cut for cut in axis.cuts if lower < cut < upper)
+    return axis._replace(lower=lower, upper=upper, cuts=cuts, log_integral=None)
+
+
+def prior_without(prior: Prior, names: Collection[str]) -> Prior:
+    """The prior of the other parameters, for the model in which these are fixed."""
+    kept = [row for row, name in enumerate(prior.parameters) if name not in names]
+    terms = [(rows, term) for rows, term in prior._terms if set(rows) & set(kept)]
+    if not all(set(rows) <= set(kept) for rows, _ in terms):
+        raise InputError(f"a joint reference prior is improper; give {', '.join(names)} a proper prior of its own")
+    return replace(
+        prior,
+        _axes=tuple(prior._axes[row] for row in kept),
+        _terms=tuple(([kept.index(row) for row in rows], term) for rows, term in terms),
+        _centre=prior._centre[kept],
+    )
 
 
 def _further_parameters(given: PriorLike, likelihood: Likelihood, pois: list[str]) -> list[ParameterOfInterest]:
@@ -336,23 +360,24 @@ def _read(given: SinglePrior, poi: ParameterOfInterest) -> tuple[str, PriorAxis,
         function = _PriorFunction(given, poi.name, (poi.lower, poi.upper))
         name = getattr(given, "__name__", "function").replace("<lambda>", "function")
         axis = axis._replace(cuts=function.features(poi.scale), sharpness=math.inf)
-        return name, axis, Term(f"the user's prior ({name})", _OfOne(function))
+        return name, axis, _term_of_one(f"the user's prior ({name})", function)
     if given == "jeffreys":
         if poi.lower < 0:
             raise InputError(
                 f"the prior 'jeffreys' is {poi.name}^-1/2, and {poi.name!r} can be negative; use 'reference', which "
                 "is the Jeffreys prior of the model itself, or 'flat'"
             )
-        return "jeffreys", axis, Term(f"prior {poi.name}^-1/2", _OfOne(_log_inverse_root))
-    return str(given), axis, Term("flat prior", _OfOne(np.zeros_like)) if given == "flat" else None
+        return "jeffreys", axis, _term_of_one(f"prior {poi.name}^-1/2", _log_inverse_root)
+    return str(given), axis, _term_of_one("flat prior", np.zeros_like) if given == "flat" else None
 
 
-@dataclass(frozen=True)
-class _OfOne:
-    function: LogDensity
+def _term_of_one(description: str, log_density: LogDensity) -> Term:
+    """From a function of the values (N,) of one parameter."""
+    return Term(description, partial(_at_first_row, log_density))
 
-    def __call__(self, points: Array) -> Array:
-        return self.function(points[0])
+
+def _at_first_row(function: LogDensity, points: Array) -> Array:
+    return function(points[0])
 
 
 def _log_inverse_root(mu: Array) -> Array:
@@ -388,7 +413,7 @@ def _from_distribution(given: Distribution, axis: PriorAxis) -> tuple[str, Prior
         known=axis.known if isinstance(given, ClosedForm) else given._known_range(),
     )
     errors = partial(_errors_of_sampled_prior, given) if given.mean_error() else None
-    return name, axis, Term(f"prior {name}", _OfOne(given.logpdf), errors)
+    return name, axis, _term_of_one(f"prior {name}", given.logpdf)._replace(errors=errors)
 
 
 def _errors_of_sampled_prior(earlier: Distribution, points: Array) -> Array:

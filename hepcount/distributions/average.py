@@ -10,7 +10,6 @@ from scipy.special import expit
 
 from hepcount._numerics.roots import Tolerance, find_roots
 from hepcount._util.arrays import Array
-from hepcount._util.tables import format_measurement
 from hepcount.distributions.regions import Outline
 from hepcount.distributions.univariate import Distribution
 
@@ -23,9 +22,6 @@ class Average(Distribution):
         is_exact = not shifts.any() and all(part.method == "exact" for part in parts)
         self.method = f"{'exact' if is_exact else 'sampled'}, averaged over {len(parts)} models"
         self._least_tail = max(part._least_tail for part in parts)
-
-    def __repr__(self) -> str:
-        return f"<Average: {format_measurement(self.mean(), self.std())}, {self.method}>"
 
     def mean(self) -> float:
         return float(self._mixed(lambda part: part.mean()))

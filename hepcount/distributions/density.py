@@ -12,7 +12,6 @@ from hepcount._numerics.chebyshev import evaluate
 from hepcount._numerics.quadrature import RULE, Domain, LogDensity, cover
 from hepcount._numerics.roots import Tolerance, find_roots
 from hepcount._util.arrays import Array
-from hepcount._util.tables import format_measurement
 from hepcount.distributions.regions import SPIKE, Outline
 from hepcount.distributions.univariate import Distribution
 
@@ -56,9 +55,6 @@ class Density(Distribution):
         self._nodes = self._grid.x(RULE.nodes)
         self._running = np.maximum.accumulate((self._below[:-1, None] + values @ RULE.to_running).ravel())
         self._mean = float((values * self._nodes).sum(axis=0) @ RULE.weights)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {format_measurement(self.mean(), self.std())}, {self.method}>"
 
     def mean(self) -> float:
         return self._mean

@@ -9,7 +9,6 @@ import numpy as np
 import scipy
 
 from hepcount._util.arrays import Array
-from hepcount._util.tables import format_measurement
 from hepcount.distributions.joint import JointDensity
 from hepcount.distributions.regions import Outline, find_dips
 from hepcount.distributions.univariate import Distribution
@@ -37,9 +36,6 @@ class Empirical(Distribution):
         self.method, self._draws, self._support = method, draws, support
         self._sorted = np.sort(draws, axis=None)
         self._levels = (np.arange(draws.size) + 0.5) / draws.size
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {format_measurement(self.mean(), self.std())}, {self.method}>"
 
     def mean(self) -> float:
         return float(self._draws.mean())

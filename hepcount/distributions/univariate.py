@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from hepcount._util.arrays import Array, unwrap
 from hepcount._util.checks import ONE_SIGMA, as_floats, check_choice, check_cl, check_integer, make_rng
 from hepcount._util.drawable import Drawable
-from hepcount._util.tables import format_level
+from hepcount._util.tables import format_level, format_measurement
 from hepcount.distributions.interval import Interval
 from hepcount.distributions.regions import Outline, errors_at_one_height, find_dips, smallest_set, tail_below_shortest
 from hepcount.distributions.reweighting import Reweighting
@@ -43,6 +43,9 @@ class Distribution(Drawable, ABC):
     _prior_error: Reweighting | None = None
 
     _figure = "density"
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {format_measurement(self.mean(), self.std())}, {self.method}>"
 
     @abstractmethod
     def mean(self) -> Any:

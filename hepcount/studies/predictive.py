@@ -36,7 +36,8 @@ from hepcount.likelihood.toys import toy_batches
 
 #: An exact sum fits at most this many outcomes.
 _MOST_OUTCOMES = 60_000
-#: It leaves out at most this share of the p-value, and begins by guessing that at this share of the asymptotic one.
+#: The outcomes that it leaves out add up to at most _LEFT_OUT of the p-value. That is not known beforehand, so the
+#: first pass takes it to be _GUESS times the asymptotic one.
 _LEFT_OUT, _GUESS = 1e-4, 0.1
 #: Tables of probabilities underflow near this.
 _SMALLEST = 1e-280
@@ -45,7 +46,7 @@ _LARGEST_ERROR = 0.1
 
 
 class _Test(NamedTuple):
-    """Of the counts, or of the Asimov data."""
+    """The test of the observed counts, or that of the Asimov data, which gives the expected significance."""
 
     key: Key
     ensemble: Ensemble

@@ -1,5 +1,7 @@
 """Evidence and Bayes factors, against closed forms and averages over the priors."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from models import one_channel
@@ -24,6 +26,11 @@ def test_one_bin_against_negative_binomials():
 SHARES, TOTAL, COUNTS = np.array([0.5, 0.3, 0.2]), hc.Gamma(mean=9, std=2), np.array([7, 2, 4])
 
 
+@cache
+def background_draws(background, size):
+    return background.rvs(size, seed=2)
+
+
 @pytest.mark.parametrize(
     "background",
     [
@@ -40,7 +47,7 @@ def test_every_exact_engine_against_draws_from_the_priors(background, kind):
     drawn = signal
     if kind == "fractions":
         signal, keywords = np.ones(3), {"fractions": hc.Dirichlet([2, 3, 1])}
-        drawn = keywords["fractions"].rvs(size, seed=rng)
+        drawn = rng.dirichlet([2, 3, 1], size)
     elif kind == "signed":
         prior, keywords = stats.uniform(-0.1, 2), {"strengths": hc.Free("mu", limits=(None, None))}
     channels = [
@@ -48,7 +55,7 @@ def test_every_exact_engine_against_draws_from_the_priors(background, kind):
         for i, name in enumerate("abc")
     ]
     found = hc.Fitter(channels, shared_background=background if is_shared else None, **keywords).evidence(prior)
-    means = prior.rvs((size, 1), random_state=rng) * drawn + background.rvs(size, seed=rng)
+    means = prior.rvs((size, 1), random_state=rng) * drawn + background_draws(background, size)
     expected = np.log(stats.poisson.pmf(COUNTS, np.maximum(means, 0)).prod(axis=1).mean())
     assert found.log_value == pytest.approx(expected, abs=0.01 + 4 * found.error)
 
@@ -90,6 +97,40 @@ def test_several_parameters_in_separate_bins_multiply():
     both, one = fitter.bayes_factor(SIGNAL), fitter.bayes_factor({"a": SIGNAL, "b": SIGNAL}, null={"a": 0})
     assert both.value == pytest.approx(alone[0] * alone[1], abs=4 * both.error)
     assert one.value == pytest.approx(alone[0], abs=4 * one.error)
+    assert (both.null, one.null) == ("none", "a = 0")
+    improper = fitter.bayes_factor({"a": SIGNAL, "b": "reference"}, null={"a": 0}, precision=0.02)
+    assert improper.value == pytest.approx(alone[0], abs=4 * improper.error)
+
+
+def test_what_both_hypotheses_share_is_the_same_in_both():
+    fitter, k_prior = one_channel(14, hc.Sample(5, hc.Free("k", limits=(0, 5)))), stats.lognorm(0.1)
+    at_one = fitter.bayes_factor({"mu": SIGNAL, "k": 1})
+    assert at_one.value == pytest.approx(one_channel(14, 5).bayes_factor(SIGNAL).value)
+    levels = (np.arange(1000) + 0.5) / 1000
+    mu, background = SIGNAL.ppf(levels)[:, None], 5 * k_prior.ppf(levels)
+    expected = stats.poisson.pmf(14, mu + background).mean() / stats.poisson.pmf(14, background).mean()
+    named = {"mu": SIGNAL, "k": k_prior}
+    for prior in (named, fitter.fit(named, precision=0.05).prior):
+        found = fitter.bayes_factor(prior, precision=0.02)
+        assert found.value == pytest.approx(expected, abs=4 * found.error + 0.003 * expected)
+
+
+def test_a_share_is_no_strength_though_it_can_be_zero():
+    mu, share = hc.Free("mu"), hc.Free("share", start=0.5, limits=(0, 1))
+    channels = [hc.Channel(name, n, signal={name: 1}, background=3) for name, n in (("a", 9), ("b", 2))]
+    strengths = {"a": hc.Formula("mu * share", mu, share), "b": hc.Formula("mu * (1 - share)", mu, share)}
+    found = hc.Fitter(channels, strengths=strengths, poi=["mu", "share"]).bayes_factor(SIGNAL, precision=0.02)
+    x = (np.arange(500) + 0.5) / 500
+    s = SIGNAL.ppf(x)[:, None]
+    expected = ((1 + s * x / 3) ** 9 * (1 + s * (1 - x) / 3) ** 2 * np.exp(-s)).mean()
+    assert found.value == pytest.approx(expected, abs=4 * found.error)
+    assert found.null == "none"
+
+
+def test_asimov_data_are_named():
+    expected = one_channel(9, 3.0).asimov(1.3)
+    assert "Asimov" in str(expected.evidence(SIGNAL))
+    assert "Asimov" in str(expected.bayes_factor(SIGNAL))
 
 
 def test_overwhelming_evidence():

@@ -61,6 +61,16 @@ def test_a_prior_on_a_free_nuisance_parameter(tmp_path):
             fitter.fit(given)
 
 
+def test_the_prior_of_another_fit_is_cut_at_the_limits():
+    channel, prior = hc.Channel("a", 1, signal=1, background=3), stats.expon(scale=4)
+    wide, narrow = (hc.Fitter(channel, strengths=hc.Free("mu", limits=(0, end))) for end in (None, 2))
+    other = wide.fit(prior).prior
+    assert narrow.evidence(other).log_value == pytest.approx(narrow.evidence(prior).log_value)
+    with pytest.warns(hc.HepcountWarning, match="end of its range"):
+        found, expected = (narrow.fit(one).posterior.upper_limit() for one in (other, prior))
+    assert found == pytest.approx(expected)
+
+
 def test_an_earlier_posterior_is_the_joint_fit():
     first = one_channel(3, 2).fit("flat").posterior
     both = hc.Fitter(hc.Channel("both", [3, 8], signal=[1, 1], background=[2, 2])).fit("flat").posterior

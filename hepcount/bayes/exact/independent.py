@@ -226,7 +226,7 @@ class IndependentInference(ExactInference):
             if signal == 0:
                 return rest.log_probability(n, events)
             # The cuts follow the peak of the Poisson term, and the edge where the total reaches zero.
-            steps = np.append(width * _STEPS, [-n] * self._has_deficit(index))
+            steps = np.append(width * _STEPS, -n) if self._has_deficit(index) else width * _STEPS
             mu, weights = self.posterior._quadrature(((room - events)[:, None] + steps) / signal)
             logs, used = np.full(mu.shape, -np.inf), weights > 0
             distinct, place = np.unique(mu[used], return_inverse=True)

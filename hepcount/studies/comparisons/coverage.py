@@ -51,9 +51,11 @@ from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 COVERED_METHODS = ("profile", "cls", "feldman_cousins")
 #: What is averaged over the repetitions, in the order of a tally's sums. The first two are shares.
 QUANTITIES = ("interval", "limit", "mean_length", "mean_limit")
-#: With whole counts an end can equal the truth, and rounding must not decide whether it covers. In rough widths.
+#: An interval covers a truth that it misses by this many rough widths of the parameter: with whole counts an end can
+#: equal the truth, and rounding must not decide.
 _SLACK = 1e-6
-#: In standard deviations. A level of exactly one half would leave nothing to search for.
+#: The precision of the ends of a profile interval, and the least z of a limit, both in standard deviations. A level of
+#: exactly one half has z = 0, which would leave no crossing to search for.
 _CROSSING_TOLERANCE, _LEAST_Z = 1e-6, 1e-4
 
 

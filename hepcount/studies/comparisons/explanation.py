@@ -39,9 +39,10 @@ STEPS = {
 }
 #: Limits agree if they differ by less than this fraction, or by less than three Monte Carlo errors.
 _AGREEMENT = 0.02
-#: The profile likelihood is fitted at this many values, out to where ln(likelihood x distance) has fallen by _DEPTH.
+#: The profile likelihood is fitted at _NODES values of the parameter. They end where the likelihood ratio, times the
+#: distance from the best fit in rough widths, is below exp(-_DEPTH).
 _NODES, _DEPTH = 41, 11.0
-#: The nuisance parameters that are fixed in turn, and the precision of each of those posteriors.
+#: How many nuisance parameters are fixed in turn, and the precision of each of those posteriors.
 _SUSPECTS, _SUSPECT_PRECISION = 6, 0.007
 ALL_MC_STATISTICS = "all MC statistics"
 

@@ -34,21 +34,23 @@ from hepcount.frequentist.toys.statistics import TIE, Tally
 from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.likelihood import Likelihood
 from hepcount.likelihood.toys import toy_batches
+from hepcount.model.parameters import Kind
 from hepcount.optimize.crossing import find_crossing
 from hepcount.optimize.diagnostics import best_fit_warnings
 from hepcount.optimize.fit import fit, require_converged
+from hepcount.optimize.scans import undefined_at_zero
 from hepcount.studies.comparisons.posteriors import (
-    MISFITS,
     SharedToys,
     check_prior,
     check_same_counts,
     free_parameter_count,
+    is_misfit,
     missing_part,
     said_of,
 )
 from hepcount.studies.fitted import BAYESIAN, FREQUENTIST, distinct
 
-#: The profiles are tabulated out to this many standard deviations, at this many values within that and within two.
+#: The envelope is tabulated on two grids of _POINTS values: out to two standard deviations, and out to _REACH.
 _REACH, _POINTS = 5.5, 51
 #: A table gives smaller probabilities as a bound.
 _LEAST_SHOWN = 1e-4
@@ -136,7 +138,8 @@ class RatioTest:
         The fall in the deviance, and the rise in the number of free parameters.
     p_value, f_p_value
         From the chi-squared and the F distribution. They hold only if the first model is a special case of the next,
-        and are None where that cannot be so.
+        and are None where that cannot be so. They are too large, by two for one parameter, if that case lies at a
+        limit, as a strength of zero does.
     toy_p_value, toy_p_value_error
         From toys of the first model's best fit, which hold for any two models; None without toys.
     """
@@ -237,9 +240,9 @@ def choose_model(
         said_of(name, text)
         for name, model in models.items()
         for text in (*model.likelihood.warnings, *best_fit_warnings(model.likelihood, model.fits.best))
-        if getattr(text, "code", "") not in MISFITS or deviances[name] == min(deviances.values())
+        if not is_misfit(text) or deviances[name] == min(deviances.values())
     ]
-    methods, tests, profile, average = [], dict[str, RatioTest](), None, _Average({}, {}, None, "", ())
+    methods, tests, profile, average = [], dict[str, RatioTest](), None, _ModelAverage({}, {}, None, "", ())
     if BAYESIAN in approaches:
         _check_priors(models, prior)
         try:
@@ -251,8 +254,8 @@ def choose_model(
             warnings.append(missing_part(BAYESIAN, error))
     if FREQUENTIST in approaches:
         for place, (name, other) in enumerate(pairwise(models)):
-            tests[name], failures = _ratio_test(models[name], models[other], options, place)
-            warnings += [said_of(name, text) for text in failures]
+            tests[name], own = _ratio_test(models[name], models[other], options, place)
+            warnings += [said_of(name, text) for text in own]
         profile = _envelope(models, pois, [deviances[name] + free[name] for name in models]) if pois else None
         methods.append(
             f"likelihood ratios by {options.toys:,} toys" if options.toys else "asymptotic likelihood ratios"
@@ -285,7 +288,7 @@ def _ratio_test(
             f_p_value = float(fdtrc(added, left, max(fall, 0.0) / added / (remaining / left)))
     test = RatioTest(statistic=fall, degrees_of_freedom=added, p_value=p_value, f_p_value=f_p_value)
     if not options.toys:
-        return test, ()
+        return test, () if p_value is None else _look_elsewhere_warnings(null.likelihood, other.likelihood)
     pair = [(model.likelihood, model.fits.best.x[:, 0]) for model in (null, other)]
     batches = toy_batches(other.likelihood, pair[1][1], options.toys, (options.seed, 0, place))
     tasks = [partial(_ratio_tally, pair, fall, batch.size, batch.seed) for batch in batches]
@@ -294,9 +297,26 @@ def _ratio_test(
     return replace(test, toy_p_value=share, toy_p_value_error=error), failure_warnings(tally.failed, tally.fitted)
 
 
+def _look_elsewhere_warnings(null: Likelihood, other: Likelihood) -> tuple[WarningText, ...]:
+    """Wilks's theorem fails if the other model adds a peak with its mass, which means nothing in the first."""
+    common, names = {null.parameters.names[row] for row in null.parameters.of_kind(Kind.FREE)}, other.parameters.names
+    added = {row for row in other.parameters.of_kind(Kind.FREE).tolist() if names[row] not in common}
+    if not (shapes := added & {shape for row in added for shape in undefined_at_zero(other, row)}):
+        return ()
+    text = (
+        f"the next model also fits {', '.join(repr(names[row]) for row in sorted(shapes))}, which means nothing in "
+        "this one, so the chi-squared and F p-values can be far too small; use toys="
+    )
+    return (WarningText("local-significance", text),)
+
+
 def _ratio_tally(pair: Sequence[tuple[Likelihood, Array]], fall: float, size: int, seed: tuple[int, ...]) -> Tally:
+    """The toys are the first model's. A measurement that only the other has is not repeated, as it has no truth."""
     toys = SharedToys(size, seed)
-    null, other = (fit(one, toys.for_model(one, x), start=np.repeat(x[:, None], size, axis=1)) for one, x in pair)
+    null, other = (
+        fit(one, toys.for_model(one, truth), start=np.repeat(x[:, None], size, axis=1))
+        for (one, x), truth in zip(pair, (pair[0][1], None), strict=True)
+    )
     converged = null.converged & other.converged
     reached = 2 * (null.value - other.value)[converged] >= fall - TIE
     return Tally(0.0, len(reached), size - len(reached), int(reached.sum()), np.zeros(0, dtype=int))
@@ -337,7 +357,7 @@ def _span(model: BayesianModel, poi: ParameterOfInterest, z: float) -> tuple[flo
     return max(float(reach.min()), poi.lower), min(float(reach.max()), poi.upper)
 
 
-class _Average(NamedTuple):
+class _ModelAverage(NamedTuple):
     probabilities: dict[str, float]
     errors: dict[str, float]
     posterior: Distribution | None
@@ -347,16 +367,18 @@ class _Average(NamedTuple):
 
 def _average(
     models: Mapping[str, BayesianModel], given: PriorLike, parameter: str, precision: float, options: ToyOptions
-) -> _Average:
+) -> _ModelAverage:
     first = next(iter(models.values()))
-    shared, tasks = shared_free_parameters([model.likelihood for model in models.values()]), []
+    shared, tasks, priors = shared_free_parameters([model.likelihood for model in models.values()]), [], []
+    nuisances = [name for name in shared if all(name not in model.likelihood.terms.poi for model in models.values())]
     for place, (name, model) in enumerate(models.items()):
         has_same_pois = [poi.name for poi in model.pois] == [poi.name for poi in first.pois]
         prior = model.prior(_own_part(given, model), precision, options.executor, first if has_same_pois else None)
-        # A constant cancels only if it is the same prior, and that is of the parameters that have the same role.
-        cancels = [
-            one for one in shared if has_same_pois or all(one not in m.likelihood.terms.poi for m in models.values())
-        ]
+        # An improper prior's constant cancels only against the same prior. With other parameters of interest than the
+        # first model, this one has that for the nuisance parameters alone.
+        cancels = shared if has_same_pois else nuisances
+        if prior.parameters:
+            priors.append(prior.description)
         try:
             log_prior_integral(model, prior, cancels)
         except InputError as error:
@@ -364,21 +386,21 @@ def _average(
         tasks.append(partial(_weigh, name, model, prior, cancels, parameter, (options.seed, 1, place), precision))
     logs, errors, posteriors, warnings = zip(*run_tasks(tasks, options.executor, "evidence"), strict=True)
     weights = softmax(logs)
-    #: The shift of each probability (rows) by the error of each evidence (columns).
+    # The shift of each probability (rows) by the error of each evidence (columns).
     shifts = (np.diag(weights) - np.outer(weights, weights)) * errors
     how = "sampled evidence, with Monte Carlo errors" if any(errors) else "exact evidence"
-    return _Average(
+    return _ModelAverage(
         dict(zip(models, weights.tolist(), strict=True)),
         dict(zip(models, np.linalg.norm(shifts, axis=1).tolist(), strict=True)),
         Average(posteriors, weights, shifts) if parameter else None,
-        f"probabilities from the {how}" + (f", under the {prior.description}" if prior.parameters else ""),
+        f"probabilities from the {how}" + (f", under the {' or the '.join(distinct(priors))}" if priors else ""),
         distinct(*warnings),
     )
 
 
 def _check_priors(models: Mapping[str, BayesianModel], given: PriorLike) -> None:
     """A mistake in the priors is an error, and no reason to leave the Bayesian part out."""
-    names = distinct(*(model.likelihood.parameters.names for model in models.values()))
+    names = distinct(*map(_floating_names, models.values()))
     for name in given if isinstance(given, Mapping) else ():
         check_choice(name, names, "parameter in the prior")
     for model in models.values():
@@ -386,9 +408,13 @@ def _check_priors(models: Mapping[str, BayesianModel], given: PriorLike) -> None
 
 
 def _own_part(given: PriorLike, model: BayesianModel) -> PriorLike:
-    """A mapping of priors may name parameters that only some of the models have."""
-    names = model.likelihood.parameters.names
+    """A mapping of priors may name parameters that some of the models lack, or have fixed."""
+    names = _floating_names(model)
     return {name: one for name, one in given.items() if name in names} if isinstance(given, Mapping) else given
+
+
+def _floating_names(model: BayesianModel) -> list[str]:
+    return [one.name for one in model.likelihood.parameters.members if not one.fixed]
 
 
 def _weigh(
@@ -403,12 +429,11 @@ def _weigh(
     rng = random_stream(*seed)
     try:
         found = log_evidence(model, prior, shared, rng, precision)
-        posterior = found.inference.marginal(parameter, rng) if parameter and found.inference else None
+        # An evidence in closed form comes without a posterior.
+        posterior = (
+            (found.inference or model.infer(prior, rng, precision)).marginal(parameter, rng) if parameter else None
+        )
     except HepcountError as error:
         raise type(error)(f"model {name!r}: {error}") from error
-    return (
-        found.log_value,
-        found.error,
-        posterior,
-        [said_of(name, text) for text in found.warnings if getattr(text, "code", "") not in MISFITS],
-    )
+    warnings = [said_of(name, text) for text in found.warnings if not is_misfit(text)]
+    return found.log_value, found.error, posterior, warnings

@@ -24,7 +24,7 @@ from hepcount.studies.fitted import BAYESIAN, FREQUENTIST
 Priors: TypeAlias = "PriorLike | Sequence[PriorLike] | Mapping[str, PriorLike]"
 APPROACHES = (BAYESIAN, FREQUENTIST)
 #: The warnings that a model does not fit, which a comparison expects of all but its best candidate.
-MISFITS = frozenset({"poor-fit", "large-pull"})
+_MISFITS = frozenset({"poor-fit", "large-pull"})
 
 
 class Sampling(NamedTuple):
@@ -71,7 +71,7 @@ def name_priors(model: BayesianModel, priors: Priors) -> dict[str, PriorLike]:
 def try_inference(model: BayesianModel, prior: PriorLike, sampling: Sampling) -> Inference | HepcountError:
     """A mistake in the options is raised. What the model itself prevents is returned."""
     check_prior(model, prior)
-    model.prior("flat", sampling.precision)
+    model.prior("flat", sampling.precision)  # checks the precision
     try:
         return model.infer(prior, sampling.seed, sampling.precision)
     except HepcountError as error:
@@ -92,6 +92,10 @@ def missing_part(approach: str, cause: HepcountError | str) -> WarningText:
 def said_of(part: str, warning: str) -> WarningText:
     """The warning of one method or hypothesis, as the whole record gives it."""
     return WarningText(getattr(warning, "code", ""), warning).prefixed(part)
+
+
+def is_misfit(warning: str) -> bool:
+    return getattr(warning, "code", "") in _MISFITS
 
 
 def check_same_counts(likelihoods: Mapping[str, Likelihood], what: str) -> None:
@@ -128,10 +132,15 @@ class SharedToys:
         self._counts: Array | None = None
         self._measurements: dict[tuple[object, ...], Array] = {}
 
-    def for_model(self, likelihood: Likelihood, truth: Array) -> Data:
-        # Every model draws with the same random numbers, so that terms that differ only a little stay correlated.
-        counts, auxiliary = likelihood.toys(truth, self._size, random_stream(*self._seed))
-        self._counts, auxiliary = counts if self._counts is None else self._counts, auxiliary.copy()
+    def for_model(self, likelihood: Likelihood, truth: Array | None) -> Data:
+        """Measurements that no earlier model has are drawn at `truth`; without one, they stay as observed."""
+        if truth is None:
+            auxiliary = np.repeat(likelihood.data.auxiliary, self._size, axis=1)
+        else:
+            # Every model draws with the same random numbers, so that terms that differ only a little stay correlated.
+            counts, auxiliary = likelihood.toys(truth, self._size, random_stream(*self._seed))
+            self._counts = counts if self._counts is None else self._counts
+        assert self._counts is not None
         for row, one in enumerate(likelihood.parameters.members):
             if one.kind != Kind.FREE:
                 term = one.name, one.kind, one.fixed, one.auxiliary, one.sigma, one.rate

@@ -33,7 +33,7 @@ from hepcount.likelihood.likelihood import Data, Likelihood
 from hepcount.likelihood.toys import toy_batches
 from hepcount.optimize.minimum import Minimum
 from hepcount.optimize.search import descend_from_anywhere
-from hepcount.studies.comparisons.posteriors import MISFITS, SharedToys, check_same_counts, said_of
+from hepcount.studies.comparisons.posteriors import SharedToys, check_same_counts, is_misfit, said_of
 
 #: Upcrossings are counted at this q0, which is low enough for every few toys to have one.
 _LEVEL = 1.0
@@ -41,9 +41,9 @@ _LEVEL = 1.0
 _SAME_BACKGROUND = 0.2
 #: With no toy as extreme as the data, p is below this many over the number of toys, at 95%.
 _RULE_OF_THREE = 3.0
-#: A second minimum that is higher by this much in -ln L never wins in a toy.
+#: A second minimum of the data that is this much higher in -ln L is taken never to be the lowest one in a toy.
 _NO_RIVAL = 25.0
-#: Of the fits of toys, in -ln L: below a tie.
+#: Toys are fitted to this precision in -ln L, which is finer than the `TIE` between two statistics.
 _TOLERANCE = 1e-7
 _LOCAL = "local p-values from the asymptotic formula for q0"
 
@@ -117,10 +117,8 @@ class SignificanceScan(ToyRecord, Drawable):
         if not tally.fitted:
             raise FitError("no toy could be fitted under every hypothesis")
         share, error = Tally(0.0, tally.fitted, tally.failed, tally.reached, np.zeros(0, dtype=int)).p_value
-        p_value, warnings = (
-            share or _RULE_OF_THREE / tally.fitted,
-            run.inherited + failure_warnings(run.failed, run.fitted),
-        )
+        p_value = share or _RULE_OF_THREE / tally.fitted
+        warnings = run.inherited + failure_warnings(run.failed, run.fitted)
         if not share:
             text = "no toy was as extreme as the data, so the global p-value from toys is only a bound; run more toys"
             warnings += (WarningText("few-toys", text),)
@@ -199,8 +197,8 @@ def scan_significance(
     for position in np.argsort(-z, kind="stable").tolist():
         for text in local[position].warnings:
             # Beside a real signal, every other hypothesis fits badly.
-            if (code := getattr(text, "code", text)) not in MISFITS or z[position] == z.max():
-                warnings.setdefault(code, said_of(f"at {names[position]}", text))
+            if not is_misfit(text) or z[position] == z.max():
+                warnings.setdefault(getattr(text, "code", text), said_of(f"at {names[position]}", text))
     scan = SignificanceScan(
         names=names,
         values=values,
@@ -268,6 +266,12 @@ def _one_hypothesis(
         )
     except HepcountError as error:
         raise type(error)(f"hypothesis {name}: {error}") from error
+    if hypotheses.floating_shape:
+        text = (
+            f"the fit also chose {', '.join(map(repr, hypotheses.floating_shape))}, so the local p-values and the "
+            "global one from upcrossings are too small; the global one from toys holds"
+        )
+        warnings += (WarningText("local-significance", text),)
     is_excess = direction_of(poi, hypotheses.best.x)[0] > 0
     return _LocalTest(2 * rise if is_excess else 0.0, null, factor, warnings, _has_one_minimum(hypotheses))
 
@@ -333,16 +337,11 @@ class _DescentStatistics:
     @one_blas_thread()
     def __call__(self, likelihood: Likelihood, data: Data, ensemble: Ensemble) -> tuple[Array, Array]:
         assert ensemble.poi is not None
-        index, fixed, null = ensemble.poi.index, likelihood.parameters.fixed[:, None], self._null
+        index, fixed = ensemble.poi.index, likelihood.parameters.fixed[:, None]
         is_held = fixed | (np.arange(len(fixed)) == index)[:, None]
         start = np.repeat(ensemble.truth[:, None], data.size, axis=1)
-        if null is not None and null.x.shape == start.shape:
-            x = np.where(is_held, start, null.x)
-            value, slope = likelihood.half_deviance(x, data)
-            null = (
-                Minimum(x, value, null.converged, slope) if np.allclose(value, null.value, rtol=0, atol=1e-8) else None
-            )
-        if null is None or null.x.shape != start.shape:
+        null = self._null_again(likelihood, data, start, is_held)
+        if null is None:
             null = self._null = descend_from_anywhere(likelihood, start, data, is_held, _TOLERANCE)
         q0, converged = np.zeros(data.size), null.converged & np.isfinite(null.value)
         if len(excess := np.flatnonzero(converged & (null.slope[index] < 0))):
@@ -351,3 +350,11 @@ class _DescentStatistics:
         if len(failed := np.flatnonzero(~converged)):
             q0[failed], converged[failed] = toy_statistics(likelihood, data.take(failed), ensemble)
         return q0, converged
+
+    def _null_again(self, likelihood: Likelihood, data: Data, start: Array, is_held: Array) -> Minimum | None:
+        """An earlier hypothesis's background-only fits, if their likelihood is the same under this one."""
+        if (null := self._null) is None or null.x.shape != start.shape:
+            return None
+        x = np.where(is_held, start, null.x)
+        value, slope = likelihood.half_deviance(x, data)
+        return Minimum(x, value, null.converged, slope) if np.allclose(value, null.value, rtol=0, atol=1e-8) else None

@@ -29,6 +29,7 @@ def test_a_large_norm_on_the_signal_is_named(tmp_path):
     assert abs(np.log(found.limits["flat"] / found.limits["profiled"])) > 0.1
     fixed = hc.Fitter(model.fix({"theory": 0})).fit("flat").explain().limits
     assert fixed["flat"] == pytest.approx(fixed["profiled"], rel=0.02)
+    assert found.parameters["theory"] == pytest.approx(fixed["flat"] / fixed["profiled"], abs=0.02)
     found.save(tmp_path / "why.json")
     drawing = hc.load_result(tmp_path / "why.json").plot()
     assert drawing.artists["cls"].get_width() == pytest.approx(found.limits["cls"])
@@ -48,5 +49,4 @@ def test_the_cause_in_sbottom_c(data_dir):
     found = fitter.fit("flat").explain()
     assert next(iter(found.parameters)) == "mu_ttbar"
     assert found.limits["flat"] / found.limits["profiled"] > 1.05
-    fixed = hc.Fitter(fitter.model.fix({"mu_ttbar": fitter.profile().values["mu_ttbar"]})).fit("flat", seed=1).explain()
-    assert fixed.limits["flat"] / fixed.limits["profiled"] < 1.035
+    assert found.parameters["mu_ttbar"] < 1.035

@@ -55,6 +55,31 @@ def test_a_signal_against_none_is_the_bayes_factor():
         hc.compare_models(models, approach="bayesian")
 
 
+def test_toys_do_not_repeat_a_measurement_that_the_first_model_lacks():
+    level, tilt = hc.Free("N"), hc.Shape("tilt", up=[107, 93], down=[93, 107])
+    modifiers = {"level": [level], "tilted": [level, tilt]}
+    models = {k: hc.Channel("a", [118, 83], background=hc.Sample([100, 100], *v)) for k, v in modifiers.items()}
+    test = hc.compare_models(models, toys=4000, approach="frequentist").tests["level"]
+    # The statistic grows with the asymmetry of the two counts, which is normal.
+    assert test.toy_p_value == pytest.approx(2 * stats.norm.sf(35 / 201**0.5), abs=3 * test.toy_p_value_error)
+
+
+def test_a_prior_may_name_a_parameter_that_one_model_has_fixed():
+    background = hc.Gamma(mean=BACKGROUND, std=1)
+    model, prior = hc.Model(hc.Channel("SR", COUNTS, signal=SIGNALS["wide"], background=background)), stats.expon()
+    found = hc.compare_models({"none": model.fix({"mu": 0}), "signal": model}, {"mu": prior}).probabilities
+    assert found["signal"] / found["none"] == pytest.approx(hc.Fitter(model).bayes_factor(prior).value)
+
+
+def test_the_average_of_conjugate_posteriors():
+    shapes = np.array([5, 12])
+    factors = {str(a): hc.Factor("b", hc.Gamma(shape=a, rate=1)) for a in shapes}
+    models = {name: hc.Channel("a", 9, background=hc.Sample(1, one)) for name, one in factors.items()}
+    found = hc.compare_models(models, parameter="b", precision=0.02).posterior
+    expected = np.average((shapes + 9) / 2, weights=stats.nbinom.pmf(9, shapes, 0.5))
+    assert found.mean() == pytest.approx(expected, abs=4 * found.mean_error())
+
+
 def test_refusals():
     with pytest.raises(hc.InputError, match="not of the same counts"):
         hc.compare_models(MODELS | {"other": hc.Channel("SR", COUNTS + 1, background=BACKGROUND)})

@@ -48,6 +48,14 @@ def test_bayes_factors(name, at_one_mass, anywhere):
         assert found.value == pytest.approx(expected, abs=3 * found.error + 0.003 * expected)
 
 
+def test_a_floating_mass_spoils_the_asymptotic_p_values():
+    model = MODELS["exponential"]
+    with pytest.warns(hc.HepcountWarning, match="also fits 'mass'"):
+        hc.compare_models({"none": model.fix({"mu": 0, "mass": 125}), "peak": model}, approach="frequentist")
+    with pytest.warns(hc.HepcountWarning, match="also chose 'mass'"):
+        hc.significance_scan({1: hc.Fitter(model)}, toys=0)
+
+
 def test_the_choice_of_the_background():
     found = hc.compare_models(MODELS, "flat")
     assert list(found.deviances.values()) == pytest.approx([17.842, 20.793], abs=0.003)
