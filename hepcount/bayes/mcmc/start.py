@@ -20,7 +20,8 @@ from hepcount.likelihood.likelihood import Likelihood
 from hepcount.model.parameters import Kind
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.fit import Effort, fit
-from hepcount.optimize.search import ROUGH, local_minima
+from hepcount.optimize.minimum import ROUGH
+from hepcount.optimize.search import local_minima
 
 #: A minimum this much higher in -ln L holds no probability worth a jump.
 _HIGHEST = 12.0

@@ -22,7 +22,7 @@ from hepcount.likelihood.likelihood import Data
 from hepcount.likelihood.variants import with_measurements
 from hepcount.optimize.best_fit import ObservedFits
 from hepcount.optimize.fit import Effort, fit
-from hepcount.optimize.search import ROUGH
+from hepcount.optimize.minimum import ROUGH
 
 #: For each toy. They give its 95% limit to about 4%, which blurs a coverage by less than 0.001.
 _CHAINS, _LENGTH = 8, 256

@@ -55,7 +55,7 @@ def silencing_rows(poi: ParameterOfInterest, best: Array) -> Array:
             # Of two factors on one signal, each silences the other, and neither comes first.
             is_mutual = poi.is_linear and silences(np.array([poi.index]), zeroed[0])
             return np.asarray(rows[:0] if is_mutual else zeroed)
-    return rows[:0]
+    return np.asarray(rows[:0])
 
 
 def away_from_zero(poi: ParameterOfInterest, x: Array, rows: Array) -> Array:

@@ -103,7 +103,7 @@ def _log_prior_constant(target: Target) -> float:
             logs += gammaln(shapes.sum()) - gammaln(shapes).sum() + (shapes - 1) @ np.log(x[rows] / x[rows].sum())
     for block in parameters.blocks:
         logs, is_lone[block.index] = logs + _log_density_of_block(coordinates, block, x), False
-    logs += sum(_log_density_of_one(parameters, row, x[row]) for row in np.flatnonzero(is_lone))
+    logs += sum(_log_density_of_one(parameters, row, x[row]) for row in np.flatnonzero(is_lone).tolist())
     constraint = likelihood.constraints(x[:, None], likelihood.data.auxiliary)[0]
     return float(logs + constraint[0] + target.energy_of_powers(x[:, None], np.zeros((len(x), 1)))[0])
 

@@ -22,7 +22,7 @@ from hepcount.likelihood.interest import ParameterOfInterest
 from hepcount.likelihood.parameters import TINY
 from hepcount.model.parameters import Kind
 from hepcount.optimize.fit import Effort, fit
-from hepcount.optimize.search import ROUGH
+from hepcount.optimize.minimum import ROUGH
 
 #: The proposal along a profile is piecewise uniform, on this many cells.
 _FEWEST_CELLS, _MOST_CELLS = 16, 240
