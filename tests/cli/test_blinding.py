@@ -1,20 +1,21 @@
 """Whatever the hidden counts are, every command gives the same bytes: on both streams, and in every file."""
 
 import shutil
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from blind_files import COUNTS, WRITERS, card
 
-from hepcount.cli import commands, main
+from hepcount.cli import commands, main, program
 from hepcount.cli.arguments import make_parser
 
 KEEP = "--json out/a.json --tables out"
 COMMANDS = {
     "inspect": "--templates --tables out",
-    "fit": f"--prior flat {KEEP}",
-    "limit": f"--prior flat {KEEP}",
+    "fit": f"--prior flat --precision 0.05 {KEEP}",
+    "limit": f"--prior flat --precision 0.05 {KEEP}",
     "significance": KEEP,
     "scan": KEEP,
     "yields": KEEP,
@@ -30,6 +31,7 @@ COMMANDS = {
 @pytest.fixture
 def outputs(capsys, monkeypatch):
     monkeypatch.setattr(commands, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    monkeypatch.setattr(program, "make_parser", cache(make_parser))
 
     def outputs(write, counts, command, options):
         shutil.rmtree("out", ignore_errors=True)

@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import hist
 import pytest
 import uhi.io.json
+from matplotlib import pyplot
 
 import hepcount as hc
 from hepcount._util.output import file_stems
@@ -224,24 +226,31 @@ def test_plots(command, names):
     assert all(Path("new/figures", name).read_bytes().startswith(PNG) for name in names)
 
 
-def test_demo(capsys):
+def test_demo(capsys, monkeypatch):
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
     assert out.startswith("Simulated events")
     mean, _, std = next(line for line in out.splitlines() if line.startswith("estimate")).split()[1:4]
     assert abs(float(mean) - 1) < 3 * float(std) < 1  # the events are drawn at mu = 1
     assert Path("hepcount-demo.png").read_bytes().startswith(PNG)
+    # The second run is about the seed and the format, for which an empty figure will do.
+    monkeypatch.setattr("hepcount.cli.demo._draw", lambda _: pyplot.figure())
     assert main(["demo", "other.pdf", "--seed", "1"]) == 0
     assert mean not in capsys.readouterr().out.split("estimate")[1].split()[:1]
     assert Path("other.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_as_a_program_on_a_terminal_without_unicode():
-    def run(*arguments):
-        command, environment = [sys.executable, "-m", "hepcount", *arguments], {"PYTHONIOENCODING": "ascii"}
-        return subprocess.run(command, capture_output=True, text=True, env={**os.environ, **environment})
-
     Path("lab.toml").write_text(LAB.replace("lab", "µµ"), encoding="utf-8")
-    assert run("--version").stdout == f"hepcount {hc.__version__}\n"
-    assert "\\xb5\\xb5" in run("inspect", "lab.toml").stdout
-    assert run("inspect", "missing").returncode == 2
+    command, environment = [sys.executable, "-m", "hepcount", "inspect", "lab.toml"], {"PYTHONIOENCODING": "ascii"}
+    assert b"\\xb5\\xb5" in subprocess.check_output(command, env={**os.environ, **environment})
+
+
+@pytest.mark.parametrize(
+    ("command", "code", "out"), [("--version", 0, f"hepcount {hc.__version__}\n"), ("inspect missing", 2, "")]
+)
+def test_the_module_exits_with_the_code(monkeypatch, capsys, command, code, out):
+    monkeypatch.setattr(sys, "argv", ["hepcount", *command.split()])
+    with pytest.raises(SystemExit) as exit:
+        runpy.run_module("hepcount", run_name="__main__")
+    assert (exit.value.code, capsys.readouterr().out) == (code, out)

@@ -1,8 +1,8 @@
 import os
 import re
-import subprocess
 import sys
 import tempfile
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -48,8 +48,15 @@ def test_each_warning_comes_once_and_names_flags(run):
 
 
 def test_one_stream_for_both_has_each_warning_once(run):
-    command = [sys.executable, "-m", "hepcount", "limit", "few.toml"]
-    both = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=True).stdout
+    """As after ``2>&1``: two descriptors of one file."""
+    with (
+        Path("both").open("w") as out,
+        os.fdopen(os.dup(out.fileno()), "w") as err,
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
+        assert main(["limit", "few.toml"]) == 0
+    both = Path("both").read_text()
     assert [line for line in both.splitlines() if "warning:" in line.lower()] == run("limit few.toml").err.splitlines()
 
 

@@ -78,7 +78,9 @@ def test_the_page_opens_with_the_result_and_ends_with_the_model(run, no_figures)
     assert "goodness of fit" in text["result"]
 
 
-def test_one_bin_channels_share_a_figure_and_wide_tables_are_split(run):
+def test_one_bin_channels_share_a_figure_and_wide_tables_are_split(run, monkeypatch):
+    shown = page._shown_figures
+    monkeypatch.setattr(page, "_shown_figures", lambda finding: shown(finding) if "yields" in finding.name else {})
     channels = [hc.Channel(f"bin{i}", 10, signal=1, background=9) for i in range(11)]
     hc.Model([*channels, hc.Channel("shape", [5, 3], background=[4, 4])]).save("wide.toml")
     run("report wide.toml --approach frequentist --toys 10")
