@@ -108,10 +108,8 @@ def goodness_of_fit(
         check = (
             found if isinstance(found, _PredictiveCheck) else check._replace(warnings=(missing_part(BAYESIAN, found),))
         )
-    statistic, freedom = (
-        2 * max(float(best.value[0]), 0.0),
-        max(len(likelihood.structure.used_bins) - free_parameter_count(likelihood), 0),
-    )
+    statistic = 2 * max(float(best.value[0]), 0.0)
+    freedom = max(len(likelihood.structure.used_bins) - free_parameter_count(likelihood), 0)
     # A poor fit is this test's answer, and no reason for a warning.
     inherited = [warning for warning in check.warnings if getattr(warning, "code", "") != "poor-fit"]
     record = GoodnessOfFit(
@@ -143,7 +141,7 @@ def _predictive_check(model: BayesianModel, prior: PriorLike, seed: int) -> _Pre
         return InputError(
             "the posterior is improper, so no counts can be simulated from it; use a prior that falls faster"
         )
-    method = "predictive check" + f" with the {inference.prior.description}" * bool(model.pois)
+    method = f"predictive check with the {inference.prior.description}" if model.pois else "predictive check"
     return _PredictiveCheck(*_predictive_p_value(inference, random_stream(seed, 1)), method, inference.warnings)
 
 
