@@ -58,7 +58,7 @@ class Column:
             change += t * (high - low + (high + low) * step(t, region)) / 2
         if self.is_logarithmic and self.shapes:
             morphed = np.maximum(nominal, 0) * np.exp(change)
-            morphed *= np.maximum(nominal, 0).sum() / morphed.sum()
+            morphed *= total / morphed.sum()  # negative bins count in the total, as Combine 10.6's limits show
         else:
             morphed = nominal + change
         if mode is not None:

@@ -11,6 +11,7 @@ from made_up_cards import CARDS, write_card
 import hepcount as hc
 
 LOW_COUNTS = pytest.mark.filterwarnings("ignore:the counts are too low for asymptotic")
+TWO_CYCLES = pytest.mark.filterwarnings("ignore:.*was written twice")
 NOT_WHOLE = pytest.mark.filterwarnings("ignore:the counts of channel .* are not whole")
 
 
@@ -26,6 +27,7 @@ def test_asymptotic_cls_of_combines_manual(cards):
     assert hc.load(cards / "hww4ch-1fb-B-mH140.txt").cls_limit().observed == pytest.approx(1.681, rel=0.002)
 
 
+@pytest.mark.filterwarnings("ignore:.*breaks the ties")
 def test_toy_cls_of_combines_counting_card(cards):
     found = hc.load(cards / "realistic-counting-experiment.txt").cls_limit(method="toys")
     assert found.observed == pytest.approx(1.91, abs=2 * 0.04)
@@ -50,8 +52,9 @@ def test_combines_record_of_one_strength(cards):
 
 
 @NOT_WHOLE
+@TWO_CYCLES
 def test_combines_record_of_large_yields(cards):
-    """The record is 0.03 sigma from the minimum, which is 0.0004 in -ln L."""
+    """Its file has one variation twice, and ROOT reads the other; the record is 0.03 sigma away."""
     found = best_and_errors(hc.load(cards / "templ_datacard_largeYields.txt").profile())
     assert found == pytest.approx((0.975, 0.083, 0.091), rel=0.02)
     assert found == pytest.approx((0.975, 0.083, 0.091), abs=0.003)
@@ -101,6 +104,7 @@ def test_combines_abcd_card(cards):
 
 
 @NOT_WHOLE
+@TWO_CYCLES
 def test_every_public_card_fits(cards):
     paths = sorted(cards.glob("*.txt"))
     assert len(paths) >= 18
