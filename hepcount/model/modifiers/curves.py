@@ -90,6 +90,9 @@ class ComputedYields(Computed):
     def _substituted(self, expressions: Mapping[str, Expression]) -> Self:
         return self._with_each(lambda given: given._substituted(expressions))
 
+    def _declaring(self, parameters: Mapping[str, Parameter]) -> Self:
+        return self._with_each(lambda given: given._declaring(parameters))
+
     def _with_each(self, edit: Callable[[Strength], Strength]) -> Self:
         return changed(self, _given=self._given | {role: edit(given) for role, given in self._modifiers.items()})
 
@@ -393,8 +396,8 @@ class Curve(ComputedYields):
         if self._has_own_parameters:
             if observed is None or not observed.sum() > 0:
                 raise InputError(
-                    f"channel {binning.channel!r}: {self!r} finds its starts from the counts, and there are none; "
-                    "give its arguments, each as a Free with a start"
+                    f"channel {binning.channel!r}: {self!r} finds its starts from the counts, so it predicts nothing "
+                    "where they are masked, held out or all zero; give its arguments, each as a Free with a start"
                 )
             for role, (start, lower, upper) in self._own_starts(binning, observed).items():
                 origin = Origin(OWN_PARAMETERS, f"{process}_{role}", binning.channel, process=process)
