@@ -36,10 +36,12 @@ def assert_holds(new, old, place=()):
     Those left out describe the file itself, and a part that was stored inside another need not repeat them.
     """
     if isinstance(old, dict):
-        for key in old.keys() - {"hepcount_version", "format_version", "not_finite"}:
+        for key in old.keys() - {"hepcount_version", "format_version", "not_finite", "checksum"}:
             assert_holds(new[key], old[key], (*place, key))
     elif isinstance(old, list):
-        for index, pair in enumerate(zip(new, old, strict=True)):
+        # The state that a merge needs is stored as tuples, to which a release may append fields.
+        kept = new[: len(old)] if place[-2:-1] == ("state",) else new
+        for index, pair in enumerate(zip(kept, old, strict=True)):
             assert_holds(*pair, (*place, index))
     else:
         assert new == old, place
