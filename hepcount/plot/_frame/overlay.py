@@ -235,6 +235,7 @@ def _write(ax: Axes, look: Look, above: bool, size: float) -> dict[str, Text]:
             lumi=look.conditions or None,
             loc=_ABOVE if above else _INSIDE,
             ax=ax,
+            fontname=None,  # the style's own, where mplhep 1.0 asks for Times New Roman in LHCb's label
             fontsize=(1.3 * size, 1.05 * size, size, size),
             fontstyle=(*style.slants, "normal", "normal"),
         )
