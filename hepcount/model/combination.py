@@ -131,7 +131,7 @@ def _prefixed(prefix: str, model: Model, uses: Counter[str]) -> Model:
 
 
 def _poi_of(model: Model) -> list[str]:
-    """Also those that are held for now, as all of a blind model's may be."""
+    """The parameters of interest, with those that are held only because their channels are masked."""
     free = {one.name for one in model._terms.declared if one.kind == Kind.FREE}
     given = model._specification.poi
     return [name for name in model._terms.strengths if name in free] if given is None else list(given)

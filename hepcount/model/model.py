@@ -36,7 +36,7 @@ from hepcount.model.specification import AsimovOrigin, Specification, Strengths,
 from hepcount.model.terms.spelling import spell_out
 from hepcount.model.terms.tables import CONSTRAINT_COUNT, Terms
 
-#: They hold for the model as it was loaded, and would give away the data of a channel that is masked later.
+#: Warnings that a reader gets from a fit. Edits drop them, as they could give away the data of a channel masked later.
 _WARNINGS_FROM_A_FIT = ("unused-range",)
 
 
@@ -228,6 +228,7 @@ class Model(Immutable):
             The penalty's weight. It replaces an earlier one on the same parameters, and zero removes that.
         parameters
             Patterns of the parameters, in the order of the spectrum. By default the free strengths, in their order.
+            Those that one pattern finds with names such as "mu[3]" go by these numbers.
 
         Returns
         -------
@@ -332,8 +333,8 @@ class Model(Immutable):
     def prune(self, norm: float = 0.005, shape: float = 0.005) -> Model:
         """Drop the small parts of Norms and Shapes, for each process in each channel. Fits then get quicker.
 
-        A parameter that is left with no effect goes. One that is of interest, is part of a formula, is fixed off zero
-        or is no standard normal is kept whole.
+        A parameter that is left with no effect goes. One that is of interest, is part of a formula, is no standard
+        normal, or is fixed off zero or while correlated with another, is kept whole.
 
         Parameters
         ----------

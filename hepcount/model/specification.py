@@ -14,7 +14,7 @@ from hepcount.errors import WarningText
 from hepcount.model.changes import ModelChange
 from hepcount.model.channel import Channel
 from hepcount.model.modifiers import Formula, Free, Modifier, Strength
-from hepcount.model.parameters import DEFAULT_STRENGTH
+from hepcount.model.parameters import DEFAULT_STRENGTH, Parameter
 from hepcount.model.process import Process
 
 #: A process, as (channel, name).
@@ -88,6 +88,12 @@ class Specification:
     def formula_names(self) -> set[str]:
         """All that formulas, curves and constraints name."""
         return {name for modifier in self.modifiers if modifier._arguments for name in modifier._names}
+
+    def factor_starts(self, parameters: Iterable[Parameter]) -> dict[str, float]:
+        """What each name means in a formula before any fit, that of a per-bin `Free` too."""
+        given = (one for modifier in self.modifiers for one in (modifier, *modifier._declared))
+        starts = {one.name: one.start for one in given if isinstance(one, Free)}
+        return starts | {one.name: one.factor_at(one.nominal) for one in parameters}
 
     def with_changes(self, changes: Iterable[ModelChange]) -> Specification:
         return replace(self, changes=(*self.changes, *changes))

@@ -17,11 +17,12 @@ from hepcount.model.terms.tables import NO_FACTOR, Terms
 
 #: pyhf's own range of a pull, and its least value of a per-bin error.
 _PULL_BOUNDS, _LEAST_FACTOR = (-5.0, 5.0), 1e-10
-#: A parameter's reach is this many standard deviations out, and an open end is closed at this many reaches.
+#: pyhf needs finite bounds. A parameter's "reach" is the largest value that a fit may need, this many standard
+#: deviations out, and a missing bound is put at this multiple of the reach.
 _SIGMAS, _MARGIN = 5, 10
 _MOST_NAMES = 4
 #: A floor that a Shape reaches only beyond this pull hardly moves a result.
-_SIGMAS = 3
+_FLOOR_PULL = 3
 
 
 @dataclass(eq=False)
@@ -38,7 +39,7 @@ class Draft:
     #: Factors up and down; and differences (2, bins) from the nominal, up and down.
     norms: dict[int, tuple[float, float]] = field(default_factory=dict)
     shapes: dict[int, Array] = field(default_factory=dict)
-    #: Those that are finished.
+    #: The modifiers that are finished, as the workspace writes them.
     modifiers: list[dict[str, Any]] = field(default_factory=list)
 
     def scale(self, row: int, value: float) -> None:
@@ -229,4 +230,4 @@ def _bins_near_their_floor(terms: Terms) -> Array:
     totals = np.bincount(cells.bin, cells.nominal * factors * (cells.rules.shift == NO_FACTOR), size)
     pairs, pair = np.unique(shapes.parameter * size + cells.bin[shapes.target], return_inverse=True)
     up, down = (np.bincount(pair, side * factors[shapes.target], len(pairs)) for side in (shapes.up, shapes.down))
-    return np.asarray(pairs[totals[pairs % size] + _SIGMAS * np.minimum(up, down) < 0] % size)
+    return np.asarray(pairs[totals[pairs % size] + _FLOOR_PULL * np.minimum(up, down) < 0] % size)

@@ -22,8 +22,8 @@ from hepcount.io.pyhf.drafts import (
     reaches,
 )
 from hepcount.model.model import Model
-from hepcount.model.parameters import Kind, Parameter, standard_normal
-from hepcount.model.process import MC_STATISTICS
+from hepcount.model.modifiers.mc_errors import errors_of_samples
+from hepcount.model.parameters import MC_STATISTICS, Kind, Parameter, standard_normal
 from hepcount.model.terms.tables import Terms
 
 #: A prior's power below this is rounding.
@@ -64,7 +64,7 @@ class _WorkspaceWriter:
         self.settings: list[dict[str, Any]] = []
         self.poi = ""
         self._terms, self._reaches = terms, reaches(terms)
-        #: As the workspace has them, which may be in other units.
+        #: The parameters as the workspace has them: a Gamma in events becomes a factor near 1, and so on.
         self._members = list(terms.parameters)
         self._poi_row = next((i for i, one in enumerate(terms.parameters) if one.name in terms.poi[:1]), None)
         self._names = {one.name for one in terms.parameters}
@@ -134,7 +134,7 @@ class _WorkspaceWriter:
         self._set(kind, name, [row], **constraint)
 
     def _add_shapefactor(self, name: str, rows: list[int]) -> bool:
-        """Whether they are one: the same parameter in the same bin of each sample."""
+        """Add these parameters as one shapefactor, if each has the same bin in all samples. Says whether it did."""
         drafts = self._scaled_by(rows)
         if len({len(draft.nominal) for draft in drafts}) > 1 or (in_bins := self._in_bins(rows, drafts)) is None:
             return False
@@ -152,7 +152,7 @@ class _WorkspaceWriter:
         """Parameters of one bin are gathered by their names into a staterror or a shapesys."""
         kinds = (Kind.NORMAL, Kind.POISSON)
         left = [row for row in sorted(self._scaled) if self._members[row].kind in kinds and row not in self._fractions]
-        # Those errors are sizes relative to the yields, so all that changes the yields comes first.
+        # A staterror or shapesys is written in events, so all that rescales the yields must come before it.
         for row in left:
             self._to_relative_factor(row)
         while others := {row for row in left if not self._per_bin_kind(row)}:
@@ -171,7 +171,7 @@ class _WorkspaceWriter:
                 self._add_per_bin(kind, stem, part)
 
     def _per_bin_kind(self, row: int) -> str:
-        """Empty if it is neither. pyhf takes the size of such an error relative to a yield, which must be positive."""
+        """Either "staterror" or "shapesys"; empty unless it multiplies one bin, with a positive yield, once."""
         member, drafts = self._members[row], self._scaled[row]
         places = {
             (draft.channel, int(i), draft.powers[row][i]) for draft in drafts for i in draft.powers[row].nonzero()[0]
@@ -192,13 +192,10 @@ class _WorkspaceWriter:
             self._adapt_gamma(row, kind)
         members = [None if row is None else self._members[row] for row in in_bins]
         relative = np.array([0 if m is None else m.sigma if kind == "staterror" else m.rate**-0.5 for m in members])
-        nominals = np.array([draft.nominal for draft in drafts])
-        # pyhf adds the samples' errors in quadrature.
-        length = np.hypot.reduce(nominals, axis=0, initial=0.0)
-        shares = np.abs(nominals.sum(axis=0) * nominals) / np.where(length > 0, length, 1.0)
+        errors = errors_of_samples(relative, np.array([draft.nominal for draft in drafts]))
         name = stem if any(one and one.name == stem for one in members) else self._new_name(stem)
-        for draft, share in zip(drafts, shares, strict=True):
-            draft.add(kind, name, (relative * share).tolist())
+        for draft, own in zip(drafts, errors, strict=True):
+            draft.add(kind, name, own.tolist())
         measured = [1.0 if one is None else one.auxiliary for one in members]
         usual = [1.0 if one is None or kind == "staterror" else one.rate for one in members]
         self._set(kind, name, in_bins, **({} if measured == usual else {"auxdata": measured}))

@@ -152,10 +152,8 @@ class Modifiers:
         templates = [self._values.yields(entry) for entry in table["templates"].entries("template", at_least=2)]
         if len(set(values := table["values"].numbers(len(templates)).tolist())) < len(values):
             table["values"].fail("must all differ")
-        argument, method = (
-            self.strength(parameter),
-            table["method"].text().lower() if "method" in table else "horizontal",
-        )
+        argument = self.strength(parameter)
+        method = table["method"].text().lower() if "method" in table else "horizontal"
         with located(node.where):
             return Morph(argument, dict(zip(values, templates, strict=True)), method=method)
 

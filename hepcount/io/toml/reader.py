@@ -100,10 +100,10 @@ def _edited(model: Model, node: Node) -> Model:
     for key, item in table.items():
         if key == "edges":
             options[key] = read_edges(item)
+        elif key in ("within", "parameters"):
+            options[key] = item.texts()
         else:
-            options[key] = (
-                item.text() if key == "by" else item.texts() if key in ("within", "parameters") else item.number()
-            )
+            options[key] = item.text() if key == "by" else item.number()
     if name == "fix":
         return _with_fixed(model, first)
     if name == "prune" and not first.flag():

@@ -76,9 +76,8 @@ class _AnalysisWriter:
         wanted = {place: self._strength(specification.strength_of(place)) for place in places}
         first = next(iter(wanted.values()), None) or self._strength(specification.default_strength)
         if all(table == first for table in wanted.values()):
-            return (
-                {} if first == {"free": DEFAULT_STRENGTH} and DEFAULT_STRENGTH not in self._file.parameters else first
-            )
+            is_default = first == {"free": DEFAULT_STRENGTH} and DEFAULT_STRENGTH not in self._file.parameters
+            return {} if is_default else first
         by_process = {process: specification.strength_of((channel, process)) for channel, process in places}
         again = check_strengths(by_process, specification.channels)[0]
         if _same_in_order({place: self._strength(one) for place, one in again.items()}, wanted):
@@ -131,16 +130,10 @@ class _AnalysisWriter:
 
 
 def _settings(specification: Specification) -> Table:
-    names, floored, shared = (
-        [one.name for one in specification.channels],
-        specification.floored,
-        specification.shared_background,
-    )
-    by_channel = {name: "process" for name in names if name in floored}
-    pairs, texts = (
-        specification.correlations.items(),
-        (*specification.warnings, *reading_warnings(specification)),
-    )
+    names = [one.name for one in specification.channels]
+    by_channel = {name: "process" for name in names if name in specification.floored}
+    shared, pairs = specification.shared_background, specification.correlations.items()
+    texts = (*specification.warnings, *reading_warnings(specification))
     settings: dict[str, Value | None] = {
         "poi": specification.poi,
         "floor": "process" if len(by_channel) == len(names) else by_channel or None,

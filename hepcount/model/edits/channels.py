@@ -18,7 +18,7 @@ from hepcount.model.terms.spelling import spell_out
 
 def with_channels(specification: Specification, channels: Iterable[Channel]) -> Specification:
     """Other processes in the same bins."""
-    return _pruned(_moved(specification, tuple(channels)))
+    return _without_lost_parameters(_moved(specification, tuple(channels)))
 
 
 def with_other_channels(specification: Specification, keywords: Keywords) -> Specification:
@@ -36,9 +36,9 @@ def with_other_channels(specification: Specification, keywords: Keywords) -> Spe
         strengths={} if "strengths" in keywords else specification.strengths,
         floored=frozenset(dict(new)) if len(specification.floored) == len(old) else specification.floored,
     )
-    # Only what was said of the old channels may be pruned: a mistake in a keyword must be reported.
-    pruned = _pruned(with_keywords(_moved(specification, channels), keywords))
-    return with_keywords(pruned, keywords)
+    # Only what was said of the old channels may be dropped. The keywords go in again, so that mistakes are reported.
+    moved = _without_lost_parameters(with_keywords(_moved(specification, channels), keywords))
+    return with_keywords(moved, keywords)
 
 
 def _moved(specification: Specification, channels: tuple[Channel, ...]) -> Specification:
@@ -60,8 +60,8 @@ def _moved(specification: Specification, channels: tuple[Channel, ...]) -> Speci
     return redo_stat_errors(replace(specification, channels=channels, strengths=strengths, floored=floored))
 
 
-def _pruned(specification: Specification) -> Specification:
-    """Without what it says of parameters that it does not have."""
+def _without_lost_parameters(specification: Specification) -> Specification:
+    """Without the correlations, groups and poi of parameters that an edit has removed."""
     # Of each constraint, only the parameters that it declares are sure to be there.
     declared = (one for constraint in specification.constraints for one in constraint.formula._declared)
     alone = tuple(FormulaConstraint(Formula(str(formula.name(one.name)), one), 0.0, 1.0) for one in declared)

@@ -19,9 +19,9 @@ from hepcount.model.edits.channels import with_channels
 from hepcount.model.edits.parameters import nominal_values
 from hepcount.model.edits.scaling import in_events, scaled_gamma, with_values_scaled
 from hepcount.model.modifiers.mc_errors import Shift
-from hepcount.model.parameters import Origin
+from hepcount.model.parameters import MC_STATISTICS, Origin
 from hepcount.model.patterns import Patterns, as_patterns, matching, select, select_processes
-from hepcount.model.process import COVARIANCE, MC_STATISTICS, OWN_GAMMA, SHARED, GammaBins, Process
+from hepcount.model.process import COVARIANCE, OWN_GAMMA, SHARED, GammaBins, Process
 from hepcount.model.specification import Place, Specification
 from hepcount.model.terms.channels import mc_groups
 from hepcount.model.terms.spelling import spell_out
@@ -139,7 +139,8 @@ def _drop_parameters(
                 f"channel {channel.name!r}: the Gamma {process.name!r} cannot take over a negative factor; fix it"
             )
         for origin in counting_events:
-            if (origin.source, origin.channel, origin.process) == (OWN_GAMMA, channel.name, process.name):
+            follows_factors = origin.source == OWN_GAMMA or process.has_own_mc_stat
+            if follows_factors and (origin.channel, origin.process) == (channel.name, process.name):
                 growth[origin.name] = float(factor[origin.bin or 0])
         return left.scaled(factor)
 

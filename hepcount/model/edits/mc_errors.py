@@ -12,7 +12,7 @@ import numpy as np
 
 from hepcount.model.channel import Channel
 from hepcount.model.modifiers import Modifier, Scale
-from hepcount.model.modifiers.mc_errors import Shift, Simulated, StatError, auto_mc_statistics
+from hepcount.model.modifiers.mc_errors import Shift, Simulated, StatError, auto_mc_statistics, errors_of_samples
 from hepcount.model.parameters import MC_STATISTICS, Kind, Parameter
 from hepcount.model.process import Process
 from hepcount.model.specification import Specification
@@ -52,7 +52,10 @@ def redo_stat_errors(specification: Specification) -> Specification:
     measurements, redone = dict(specification.measurements), dict[Modifier, Modifier]()
     for channel in specification.channels:
         for sharing in _sharing(channel, StatError):
-            total = np.sum([process.nominal for process, _ in sharing], axis=0)
+            # A sample from which a bin's parameter was dropped stays without it, and out of that bin's total.
+            has_parameter = np.array([[each is not None for each in one.parameters] for _, one in sharing])
+            takes_part = has_parameter | ~has_parameter.any(axis=0) | [one.errors != 0 for _, one in sharing]
+            total = np.sum(takes_part * [process.nominal for process, _ in sharing], axis=0)
             errors = np.hypot.reduce([one.errors for _, one in sharing], axis=0, initial=0.0)
             first, parameters = sharing[0][1], list[Parameter | None]()
             for index, width in enumerate((errors / np.where(total > 0, total, np.inf)).tolist()):
@@ -61,24 +64,21 @@ def redo_stat_errors(specification: Specification) -> Specification:
                 parameters.append(new := _with_width(old, width if width >= first.threshold else 0.0))
                 if new is not None and old.name in measurements and old.kind == Kind.POISSON:
                     measurements[old.name] *= new.rate / old.rate
-            for _, one in sharing:
-                # A sample from which a parameter was dropped has no error left, and stays without it.
-                own = zip(parameters, one.parameters, one.errors, strict=True)
-                redone[one] = one._with(new if theirs or error else None for new, theirs, error in own)
+            for (_, one), in_bins in zip(sharing, takes_part, strict=True):
+                redone[one] = one._with(new if is_in else None for new, is_in in zip(parameters, in_bins, strict=True))
     edited = specification.with_modifiers(lambda one: redone.get(one, one)) if redone else specification
     return replace(edited, measurements=measurements)
 
 
 def with_own_errors(channel: Channel) -> Channel:
-    """With errors for each measured per-bin factor that has none: its width, shared out by the samples' sizes."""
+    """With a `StatError` in place of each measured per-bin factor whose samples' own errors are not known."""
     found: dict[Modifier, Modifier] = {}
     for sharing in _sharing(channel, Scale):
         first, yields = sharing[0][1], np.array([process.nominal for process, _ in sharing])
         is_measured = all(one.kind in (Kind.NORMAL, Kind.POISSON) and not one.origin for one in first._parameters)
         if is_measured and len(first._parameters) == sum(map(bool, first.parameters)):
             widths = np.array([0.0 if one is None else _width(one) for one in first.parameters])
-            length = np.hypot.reduce(yields, axis=0, initial=0.0)
-            errors = widths * np.abs(yields.sum(axis=0) * yields) / np.where(length > 0, length, 1.0)
+            errors = errors_of_samples(widths, yields)
             found |= {one: StatError(one.parameters, own) for (_, one), own in zip(sharing, errors, strict=True)}
     return channel._with(processes=[p.with_modifiers(lambda one: found.get(one, one)) for p in channel._processes])
 

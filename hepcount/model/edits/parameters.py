@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -47,7 +48,7 @@ def with_range(specification: Specification, terms: Terms, pattern: str, limits:
         if declared[name].kind != Kind.FREE or declared[name].fixed or name in specification.fixed:
             raise InputError(f"only a free parameter takes a range, and {name!r} is constrained or fixed")
     # A factor with a parameter for each bin is declared once, under the name of their group.
-    whole = {group for group, members in terms.groups.items() if f"{group}[0]" in members and {*members} <= {*names}}
+    whole = {group for group, members in terms.per_bin_groups.items() if {*members} <= {*names}}
     chosen = {*names, *whole}
 
     def rewrite(parameter: Parameter) -> Parameter:
@@ -64,28 +65,43 @@ def with_range(specification: Specification, terms: Terms, pattern: str, limits:
 
 def regularise(specification: Specification, terms: Terms, tau: float, patterns: Patterns | None) -> Specification:
     """Tikhonov's penalty, tau (a - 2 b + c)^2 for each three neighbours, is a normal term of variance 1 / tau."""
-    known = [one.name for one in terms.declared]
     if patterns is None:
         names = [one.name for one in terms.declared if one.name in terms.strengths and one.kind == Kind.FREE]
+        spectra = _spectra(names)
     else:
+        known = [one.name for one in terms.declared]
         chosen = (select(pattern, known, "parameter", terms.groups) for pattern in as_patterns(patterns, "parameter"))
-        names = list(dict.fromkeys(name for part in chosen for name in part))
-    # Strengths that are called "name[bin]" form one spectrum for each name.
-    spectra: dict[str, list[str]] = {}
-    for name in names:
-        spectra.setdefault(name.rpartition("[")[0] if patterns is None else "", []).append(name)
-    if max(map(len, spectra.values()), default=0) < 3:
+        names = list(dict.fromkeys(name for part in chosen for spectrum in _spectra(part) for name in spectrum))
+        spectra = [names]
+    if max(map(len, spectra), default=0) < 3:
         raise InputError(f"a second difference needs three parameters of one spectrum, but regularise has only {names}")
     kept = [one for one in specification.constraints if not (one.is_penalty and set(one.formula._names) <= set(names))]
+    span, has_other_penalties = f"{spectra[0][0]} to {spectra[-1][-1]}", any(one.is_penalty for one in kept)
+    changes = [
+        one
+        for one in specification.changes
+        if one.edit != "regularise" or (has_other_penalties and one.parameter != span)
+    ]
+    if tau > 0 or has_other_penalties:
+        changes.append(ModelChange("regularise", "", "", span, f"tau = {tau:g} on the second differences"))
     if tau > 0:
         differences = (
             "{} - 2 * {} + {}".format(*map(formula.name, spectrum[i : i + 3]))
-            for spectrum in spectra.values()
+            for spectrum in spectra
             for i in range(len(spectrum) - 2)
         )
         kept += [FormulaConstraint(Formula(text), 0.0, tau**-0.5, is_penalty=True) for text in differences]
-    span = f"{names[0]} to {names[-1]}"
-    changes = [one for one in specification.changes if (one.edit, one.parameter) != ("regularise", span)]
-    if tau > 0:
-        changes.append(ModelChange("regularise", "", "", span, f"tau = {tau:g} on the second differences"))
     return replace(specification, constraints=tuple(kept), changes=tuple(changes))
+
+
+def _spectra(names: Iterable[str]) -> list[list[str]]:
+    """Parameters called "name[bin]" form one spectrum for each name, in the order of the bins if those are numbers."""
+    by_stem: dict[str, list[str]] = {}
+    for name in names:
+        by_stem.setdefault(name.rpartition("[")[0], []).append(name)
+
+    def bin_number(name: str) -> int:
+        match = re.search(r"\[(\d+)\]$", name)
+        return int(match[1]) if match else 0
+
+    return [sorted(spectrum, key=bin_number) for spectrum in by_stem.values()]

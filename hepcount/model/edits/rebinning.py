@@ -50,7 +50,7 @@ def rebin(
         names = [one.channel for one in binnings if one.size > 1 and ordered_edges(one) is not None]
         if not names:
             raise InputError("no channel has several bins along one axis, so there is nothing to rebin")
-    starts, shared = {one.name: one.nominal for one in terms.declared}, specification.shared_background
+    starts, shared = specification.factor_starts(terms.declared), specification.shared_background
     shared_yields = np.zeros(terms.layout.offsets[-1]) if shared is None else shared.mean()
     merges, changes = [], []
     for position, channel in enumerate(specification.channels):
@@ -144,7 +144,7 @@ def _bounds_by_rule(channel: Channel, starts: Mapping[str, float], shared: Array
 def _merged(specification: Specification, terms: Terms, merges: Sequence[BinMerge]) -> Specification:
     pairs = list(zip(specification.channels, merges, strict=True))
     changed = {channel.name for channel, merge in pairs if len(merge.runs) < channel._binning.size}
-    _check_shared_bins(pairs)
+    _check_shared_bins(specification, terms, pairs)
     moved = _moved_parameters(specification, terms, changed)
     firsts = [offset + merge.bounds[:-1] for offset, merge in zip(terms.layout.offsets, merges, strict=False)]
     whole = BinMerge(np.concatenate([*firsts, terms.layout.offsets[-1:]]))
@@ -198,19 +198,20 @@ def _channel(channel: Channel, merge: BinMerge) -> Channel:
     )
 
 
-def _per_bin_names(channel: Channel, specification: Specification | None = None) -> set[str]:
-    """The parameters of modifiers that differ from bin to bin."""
+def _per_bin_names(specification: Specification, terms: Terms, channel: Channel) -> set[str]:
+    """The parameters that differ from bin to bin: of the channel's modifiers and strengths, and in their formulas."""
     modifiers = [modifier for process in channel._processes for modifier in process.modifiers]
-    if specification is not None:
-        modifiers += [specification.strength_of((channel.name, p.name)) for p in channel._processes if p.is_signal]
-    parts = [part._bin_by_bin(channel._binning.size) for one in modifiers for part in (one, *one._declared)]
-    return {name for one in parts if isinstance(one, ByBin) and len(set(one.parameters)) > 1 for name in one._names}
+    modifiers += [specification.strength_of((channel.name, p.name)) for p in channel._processes if p.is_signal]
+    by_bin = (one for one in modifiers if isinstance(one, ByBin) and len(set(one.parameters)) > 1)
+    groups, named = terms.per_bin_groups, {name for one in modifiers for name in one._names}
+    in_groups = (member for name in named & groups.keys() for member in groups[name])
+    return {*(name for one in by_bin for name in one._names), *in_groups}
 
 
-def _check_shared_bins(pairs: Sequence[tuple[Channel, BinMerge]]) -> None:
+def _check_shared_bins(specification: Specification, terms: Terms, pairs: Sequence[tuple[Channel, BinMerge]]) -> None:
     first: dict[str, tuple[Channel, BinMerge]] = {}
     for channel, merge in pairs:
-        for name in sorted(_per_bin_names(channel)):
+        for name in sorted(_per_bin_names(specification, terms, channel)):
             other, its_merge = first.setdefault(name, (channel, merge))
             is_merged = len(merge.runs) < channel._binning.size or len(its_merge.runs) < other._binning.size
             if is_merged and not np.array_equal(merge.bounds, its_merge.bounds):
@@ -221,14 +222,14 @@ def _check_shared_bins(pairs: Sequence[tuple[Channel, BinMerge]]) -> None:
 
 
 def _moved_parameters(specification: Specification, terms: Terms, channels: Collection[str]) -> set[str]:
-    """Those that belong to one of the old bins. Nothing may name one, as the name will mean another bin."""
+    """The parameters of single bins of these channels. Nothing may name one, as its name will mean another bin."""
     moved = {
         one.name
         for one in terms.declared
         if one.origin and one.origin.bin is not None and one.origin.channel in channels
     }
     for channel in specification.channels:
-        moved |= _per_bin_names(channel, specification) if channel.name in channels else set()
+        moved |= _per_bin_names(specification, terms, channel) if channel.name in channels else set()
     uses = {
         "is fixed": specification.fixed,
         "has post-fit Asimov data": specification.measurements,

@@ -35,11 +35,10 @@ def check_names(
     parameters: Mapping[str, str] | None,
 ) -> NewNames:
     known_processes = dict.fromkeys(name for _, name in specification.processes)
-    per_bin = [group for group, names in terms.groups.items() if f"{group}[0]" in names]
     names = NewNames(
         _checked(channels, [one.name for one in specification.channels], "channel"),
         _checked(processes, list(known_processes), "process"),
-        _checked(parameters, [*(one.name for one in terms.parameters), *per_bin], "parameter"),
+        _checked(parameters, [*(one.name for one in terms.parameters), *terms.per_bin_groups], "parameter"),
     )
     for name in names.processes.values():
         check_process_name(name, "process", "rename")

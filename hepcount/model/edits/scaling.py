@@ -9,8 +9,8 @@ from hepcount._util.arrays import frozen
 from hepcount.distributions.gamma import Gamma, gamma_with_auxiliary
 from hepcount.distributions.gamma_dirichlet import GammaDirichlet
 from hepcount.model import formula
-from hepcount.model.parameters import Kind, Parameter
-from hepcount.model.process import COVARIANCE, MC_STATISTICS, OWN_GAMMA, SHARED
+from hepcount.model.parameters import MC_STATISTICS, Kind, Parameter
+from hepcount.model.process import COVARIANCE, OWN_GAMMA, SHARED
 from hepcount.model.specification import Specification
 from hepcount.model.terms.tables import Terms
 

@@ -16,8 +16,7 @@ from hepcount.model.channel import Channel
 from hepcount.model.edits.channels import with_channels
 from hepcount.model.edits.mc_errors import with_own_errors
 from hepcount.model.edits.rebinning import ordered_edges
-from hepcount.model.modifiers import CombineNorm, Formula, Modifier, Norm, Shape, factor_of, with_parameter
-from hepcount.model.modifiers.base import changed
+from hepcount.model.modifiers import CombineNorm, Modifier, Norm, Shape, with_parameter
 from hepcount.model.modifiers.datacard import CombineShape
 from hepcount.model.modifiers.systematics import SystematicModifier
 from hepcount.model.parameters import Kind, Parameter
@@ -62,7 +61,7 @@ def smooth(specification: Specification, terms: Terms, patterns: Sequence[Patter
 
 
 def _smoothed(varied: Array, nominal: Array, variances: Array) -> Array:
-    """With the same sum. Bins whose nominal yield has the other sign than the process stay as they are."""
+    """A smooth template of the same sum. Bins whose nominal yield has the other sign than the sum stay as they are."""
     sign = -1.0 if nominal.sum() < 0 else 1.0
     used, result = sign * nominal >= 0, varied.copy()
     result[used] = sign * smooth_ratio(sign * varied[used], sign * nominal[used], variances[used])
@@ -70,15 +69,14 @@ def _smoothed(varied: Array, nominal: Array, variances: Array) -> Array:
 
 
 def prune(specification: Specification, terms: Terms, least_norm: float, least_shape: float) -> Specification:
-    """One sigma measures only the size of a standard normal parameter that varies, or is fixed at zero."""
-    kept = (
-        specification.formula_names
-        | set(specification.poi or ())
-        | {name for name, value in specification.fixed.items() if value}
-    )
+    """Sizes are judged at one sigma, so only standard normal parameters that vary or are fixed at zero are pruned."""
+    # A fixed parameter narrows those that are correlated with it, even where it moves no yield.
+    correlated = {name for pair in specification.correlations for name in pair}
+    held = (name for name, value in specification.fixed.items() if value or name in correlated)
+    kept = {*specification.formula_names, *(specification.poi or ()), *held}
     normal = (one for one in terms.declared if one.kind in (Kind.NORMAL, Kind.CORRELATED) and one.sigma == 1)
     names = {one.name for one in normal if not (one.fixed and one.nominal) and (one.sigma_below or 1) == 1} - kept
-    starts, changes = {one.name: one.nominal for one in terms.declared}, []
+    starts, changes = specification.factor_starts(terms.declared), []
     # A curve may take its size from the data, so it is left out of the counts that are expected.
     expected = {
         channel.name: sum(one.at_start(channel._binning, starts) for one in channel._processes if not one.is_computed)
@@ -114,10 +112,8 @@ def _pruned(
 
     `weights` times a squared change of `nominal` is its chi-squared against the channel's expected counts.
     """
-    norms, shape = (
-        [m for m in modifiers if isinstance(m, Norm)],
-        next((m for m in modifiers if isinstance(m, Shape)), None),
-    )
+    norms = [one for one in modifiers if isinstance(one, Norm)]
+    shape = next((one for one in modifiers if isinstance(one, Shape)), None)
     totals, shape_size, is_visible = np.ones(2), 0.0, False
     if shape is not None:
         if (parts := _split(shape, nominal)) is None:
@@ -162,7 +158,9 @@ def decorrelate(specification: Specification, terms: Terms, patterns: Sequence[P
         known, what = [name for name in shared if name not in terms.strengths], "shared nuisance parameter"
     names = {name for item in patterns for name in select(item, known, what, terms.groups)}
     _check_untied(specification, names, by)
-    declared = {one.name: one for modifier in specification.modifiers for one in modifier._parameters}
+    declared = {
+        one.name: one for modifier in specification.modifiers for one in modifier._parameters if one.name in names
+    }
     #: The old parameter and the part that each new name stands for.
     taken: dict[str, tuple[str, ...]] = {one.name: () for one in terms.declared}
     copies: defaultdict[str, dict[str, None]] = defaultdict(dict)
@@ -177,12 +175,8 @@ def decorrelate(specification: Specification, terms: Terms, patterns: Sequence[P
             copies[parameter.name][name] = None
             return replace(parameter, name=name)
 
-        if names.isdisjoint(modifier._names):
-            return modifier
-        if isinstance(modifier, Formula):  # it may be all that is left to declare its part
-            others = sorted(names.intersection(modifier._names) - {one.name for one in modifier._declared})
-            modifier = changed(modifier, _declared=(*modifier._declared, *(factor_of(declared[n]) for n in others)))
-        return modifier._rewritten(rewrite)
+        # A formula may be all that is left to declare its part.
+        return modifier if names.isdisjoint(modifier._names) else modifier._declaring(declared)._rewritten(rewrite)
 
     def apart(channel: Channel, process: Process) -> Process:
         if by != "shape":
@@ -207,7 +201,7 @@ def decorrelate(specification: Specification, terms: Terms, patterns: Sequence[P
 
 
 def _check_untied(specification: Specification, names: set[str], by: str) -> None:
-    """Nothing says which of its parts a correlation or a constraint would mean, nor a formula of a split Shape."""
+    """Refuse a parameter if a correlation, a constraint or (by shape) a formula could mean any of its parts."""
     tied = {name for pair in specification.correlations for name in pair}
     tied |= {name for constraint in specification.constraints for name in constraint.formula._names}
     if stuck := sorted(names & (tied | specification.formula_names if by == "shape" else tied)):

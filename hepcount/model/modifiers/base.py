@@ -117,6 +117,10 @@ class Modifier:
         """With expressions in place of some names in its formulas."""
         return self
 
+    def _declaring(self, parameters: Mapping[str, Parameter]) -> Self:
+        """With its own declaration of each of these that its formulas name."""
+        return self
+
     def _scaled(self, factor: Array | float) -> Self:
         """For a process with `factor` times the yields."""
         return self
@@ -219,9 +223,9 @@ class Scale(ByBin):
     def _without(self, values: Mapping[str, float]) -> tuple[Modifier | None, Array | float]:
         if values.keys().isdisjoint(self._names):
             return self, 1.0
-        left = self._with(None if one is None or one.name in values else one for one in self.parameters)
+        left, _ = super()._without(values)
         factors = np.array([1.0 if one is None else values.get(one.name, 1.0) for one in self.parameters])
-        return left if left._parameters else None, factors
+        return left if left and left._parameters else None, factors
 
     def __repr__(self) -> str:
         more = len(self._parameters) - 1

@@ -180,11 +180,10 @@ class Factor(Modifier):
 
     def _slots(self, assembly: Assembly, binning: Binning) -> Array:
         slots = super()._slots(assembly, binning)
-        return (
-            slots
-            if self._parameter.quantiles is None
-            else Formula(str(formula.name(self.name)))._slots(assembly, binning)
-        )
+        if self._parameter.quantiles is None:
+            return slots
+        # The parameter counts sigmas, and only within a formula does its name mean the factor.
+        return Formula(str(formula.name(self.name)))._slots(assembly, binning)
 
     def _written(self, file: Writing) -> Written:
         return {"free" if self._parameter.kind == Kind.FREE else "factor": file.name(self._parameter)}
@@ -220,7 +219,7 @@ class Computed(Modifier):
                 assembly.declare(given._parameter)
 
     def _start(self, binning: Binning, others: Mapping[str, float]) -> Array | float:
-        """It counts as 1 while the start of one of its parameters is unknown."""
+        """The factor in each bin before any fit; 1 if the start of one of its parameters is unknown."""
         known = {**others, **{given.name: float(given._start(binning, {})) for given in self._declared}}
         centres = bin_centres(binning)
         if any(name not in known and name not in centres for name in self._names):
@@ -309,6 +308,20 @@ class Formula(Computed):
     def _substituted(self, expressions: Mapping[str, Expression]) -> Self:
         other = super()._substituted(expressions)
         return self if other is self else changed(other, _text=str(other._expression))
+
+    def _declaring(self, parameters: Mapping[str, Parameter]) -> Self:
+        own = {given.name for given in self._declared}
+        others = (factor_of(parameters[name]) for name in self._names if name in parameters and name not in own)
+        return changed(self, _declared=(*self._declared, *others))
+
+    def _in_bins(self, part: slice, size: int) -> Self:
+        """The plain name of a per-bin `Free` becomes that of the one bin in `part`."""
+        per_bin = [given for given in self._declared if isinstance(given, Free) and given.per_bin]
+        if not per_bin:
+            return self
+        named = self._substituted({given.name: formula.name(f"{given.name}[{part.start}]") for given in per_bin})
+        bare = changed(named, _declared=tuple(given for given in self._declared if given not in per_bin))
+        return bare._declaring({one.name: one for given in per_bin for one in given._bin_by_bin(size)._parameters})
 
     def __repr__(self) -> str:
         return f"Formula({self._text!r:.200})"
@@ -401,7 +414,7 @@ def _quantiles(given: Any, what: str) -> QuantileTable:
 
 
 def _scipy_arguments(given: Any) -> dict[str, str | float] | None:
-    """Those of a frozen distribution whose family scipy.stats has by name."""
+    """The name and arguments of a frozen distribution whose family scipy.stats has by name."""
     family: Any = getattr(given, "dist", None)
     namesake: Any = getattr(sys.modules.get("scipy.stats"), str(getattr(family, "name", "")), None)
     if namesake is None or not isinstance(namesake, type(family)):

@@ -63,6 +63,12 @@ class StatError(WithErrors, Scale):
         return table | ({"threshold": self.threshold} if self.threshold else {})
 
 
+def errors_of_samples(widths: Array, yields: Array) -> Array:
+    """Errors in proportion to the `yields` (samples, bins), whose sum in quadrature has these relative `widths`."""
+    length = np.hypot.reduce(yields, axis=0, initial=0.0)
+    return np.asarray(widths * (np.abs(yields.sum(axis=0) * yields) / np.where(length > 0, length, 1.0)))
+
+
 class AutoStatsRule(NamedTuple):
     """A bin with at most `threshold` effective events has a parameter for each process, and any other a shared one."""
 

@@ -31,8 +31,8 @@ from hepcount.model.terms.tables import (
     Variations,
 )
 
-#: A Gamma counts as known from this shape on, where its width is lost in double precision; or from this rate on, where
-#: its variance is a billionth of the Poisson one, if it is narrow too.
+#: A Gamma counts as exactly known if its shape is at least 1e18, where its width is lost in double precision. It also
+#: does if its variance is below a billionth of the Poisson one (rate 1e9) and its width below 0.1% (shape 1e6).
 _KNOWN_SHAPE, _KNOWN_RATE, _NARROW_SHAPE = 1e18, 1e9, 1e6
 #: Until all parameters are known, formula number i has the slot _FIRST_FORMULA - i.
 _FIRST_FORMULA = NO_FACTOR - 1
@@ -180,7 +180,7 @@ class Assembly:
             self._add_cells(draft, own, (slots != NO_FACTOR) & (shift.errors != 0))
 
     def _add_cells(self, template: ProcessDraft, rules: CombineRules, filled: Array) -> None:
-        """To the process that was added last."""
+        """Add a cell for each `filled` bin to the process that was added last."""
         used = [slot[filled] for slot in template.factors if (slot[filled] != NO_FACTOR).any()]
         bins, nominal = self.layout.offsets[template.info.channel] + np.flatnonzero(filled), template.nominal[filled]
         self._cells.append(
@@ -211,10 +211,8 @@ class Assembly:
         rows = np.array([distinct.setdefault(expression, len(distinct)) for expression in expressions], dtype=int)
         is_formula = factors <= _FIRST_FORMULA
         factors[is_formula] = len(self.members) + rows[_FIRST_FORMULA - factors[is_formula]]
-        keys, sides = (
-            np.fromiter(chain.from_iterable(self._norms), int).reshape(-1, 3),
-            np.fromiter(chain.from_iterable(self._norms.values()), float).reshape(-1, 2),
-        )
+        keys = np.fromiter(chain.from_iterable(self._norms), int).reshape(-1, 3)
+        sides = np.fromiter(chain.from_iterable(self._norms.values()), float).reshape(-1, 2)
         *shapes, smoothing = map(np.concatenate, zip(*self._shapes, strict=True))
         return Cells(
             bin=np.concatenate(bins),
@@ -249,10 +247,8 @@ class Assembly:
         centres = bin_centres(binning)
         parameters = {name: self.members[self.positions[name]] for name in factor._names if name in self.positions}
         for name in factor._names:
-            if (
-                name not in parameters
-                and self.per_bin_sizes.get(name, binning.size if name in centres else 0) != binning.size
-            ):
+            bins_with_a_value = self.per_bin_sizes.get(name, binning.size if name in centres else 0)
+            if name not in parameters and bins_with_a_value != binning.size:
                 raise self._unknown_name(factor, name, binning)
         tables = {name: one.as_factor for name, one in parameters.items() if one.quantiles is not None}
         ranges = {name: factor_range(one) for name, one in parameters.items()}

@@ -14,8 +14,8 @@ from hepcount.model.channel import Channel
 from hepcount.model.modifiers import Free, Norm, Strength
 from hepcount.model.modifiers.datacard import CombineShape, Morphing
 from hepcount.model.modifiers.mc_errors import StatError
-from hepcount.model.parameters import Kind, Parameter, gamma_parameter, mixture_parameter
-from hepcount.model.process import MC_STATISTICS, OWN_GAMMA, Process
+from hepcount.model.parameters import MC_STATISTICS, Kind, Parameter, gamma_parameter, mixture_parameter
+from hepcount.model.process import OWN_GAMMA, Process
 from hepcount.model.specification import Specification
 from hepcount.model.terms.assembly import Assembly, ProcessDraft, is_negligible, origin_in
 from hepcount.model.terms.tables import NO_FACTOR, CombineRules, ProcessInfo

@@ -34,9 +34,7 @@ _TRANSFER_WORDS, _EXPOSURE_WORDS = frozenset(("alpha", "tf", "transfer")), froze
 def reading_notes(specification: Specification) -> tuple[str, ...]:
     """Which histograms bring an MC uncertainty, which are taken as exact, and which numbers were added up."""
     processes, notes = specification.processes.values(), []
-    if names := [
-        process.name for process in processes if process.variances is not None and not process.has_own_mc_stat
-    ]:
+    if names := [one.name for one in processes if one.variances is not None and not one.has_own_mc_stat]:
         notes.append(f"MC statistics included, as one Gamma a bin: {_listed(names)}.")
     if names := [process.name for process in processes if process.has_own_mc_stat]:
         notes.append(f"MC statistics included, as a Gamma for each sample and bin: {_listed(names)}.")

@@ -10,7 +10,7 @@ import numpy as np
 from hepcount._util.arrays import Array
 from hepcount.errors import InputError, WarningText
 from hepcount.histograms.binned import check_bin_count
-from hepcount.model.modifiers import Free, Strength
+from hepcount.model.modifiers import Strength
 from hepcount.model.parameters import Kind, Parameter
 from hepcount.model.patterns import select
 from hepcount.model.response import true_bin_of
@@ -21,7 +21,7 @@ from hepcount.model.terms.channels import add_channel
 from hepcount.model.terms.remarks import reading_notes, reading_warnings
 from hepcount.model.terms.tables import CONSTRAINT_COUNT, Cells, Layout, Terms
 
-#: This many times its start, a parameter counts as infinite.
+#: A strength whose signal vanishes only at infinity, as with 1 / T, is held at this multiple of its start.
 _FAR_OUT = 1e20
 
 
@@ -74,7 +74,7 @@ def spell_out(specification: Specification) -> tuple[Specification, Terms]:
 
 
 def _asimov_origin(specification: Specification) -> AsimovOrigin | None:
-    """What still holds of it, after edits that took Asimov data away."""
+    """The record of how Asimov data were made, less the channels that an edit has given other data or none."""
     filled = [one.name for one in specification.channels if one._is_asimov and not one._is_held_out]
     if specification.asimov is None or not filled:
         return None
@@ -82,7 +82,7 @@ def _asimov_origin(specification: Specification) -> AsimovOrigin | None:
 
 
 def _strengths(specification: Specification) -> Mapping[Place, Strength]:
-    """Those that were given, and then those of the true bins of each `Response`."""
+    """The strengths that were given, and then those of the true bins of each `Response`."""
     signals = ((place, one) for place, one in specification.processes.items() if one.is_signal)
     marked = ((place, true_bin_of(one.modifiers)) for place, one in signals if place not in specification.strengths)
     return {**specification.strengths, **{place: mark.strength for place, mark in marked if mark}}
@@ -128,11 +128,9 @@ def _assemble(specification: Specification) -> tuple[Assembly, list[Strength]]:
 
 
 def _background_at_start(assembly: Assembly, specification: Specification) -> Array:
-    """In each bin. Unlike a channel alone, the model knows every parameter that a formula names."""
+    """The total in each bin. Unlike a channel alone, the model knows every parameter that a formula names."""
     channels, shared = specification.channels, specification.shared_background
-    factors = (factor for channel in channels for process in channel._processes for factor in process.factors)
-    starts = {factor.name: factor.start for factor in factors if isinstance(factor, Free)}
-    starts |= {member.name: member.factor_at(member.nominal) for member in assembly.members}
+    starts = specification.factor_starts(assembly.members)
     totals = [np.zeros(channel._binning.size) for channel in channels]
     for total, channel in zip(totals, channels, strict=True):
         total += sum(one.at_start(channel._binning, starts) for one in channel._processes if not one.is_signal)
@@ -208,11 +206,8 @@ def _value_for_no_signal(strength: Parameter, cells: Cells, members: list[Parame
         return 0.0
     far = _FAR_OUT * strength.nominal
     if strength.lower <= far <= strength.upper and len(values := formulas_at(far)):
-        return (
-            far
-            if (np.abs(values) <= _FAR_OUT**-0.25 * np.abs(formulas_at(strength.nominal))).all()
-            else strength.nominal
-        )
+        has_vanished = np.abs(values) <= _FAR_OUT**-0.25 * np.abs(formulas_at(strength.nominal))
+        return far if has_vanished.all() else strength.nominal
     return strength.nominal
 
 

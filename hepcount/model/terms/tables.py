@@ -241,6 +241,11 @@ class Terms:
         """The cells that are yields: all but those of constraints."""
         return self.cells.take(self.cells.bin < self.layout.offsets[-1]) if self.layout.constraints else self.cells
 
+    @property
+    def per_bin_groups(self) -> dict[str, tuple[str, ...]]:
+        """The factors that have a parameter for each bin: "k" with "k[0]", "k[1]" and so on."""
+        return {group: names for group, names in self.groups.items() if f"{group}[0]" in names}
+
     def with_factors(self, expression: Expression) -> Expression:
         """As a formula of this model means it: a name that has `Parameter.quantiles` stands for its factor."""
         tables = {one.name: one.as_factor for one in self.parameters if one.quantiles and one.name in expression.names}
@@ -258,6 +263,9 @@ class Terms:
             digest.update(repr([layout.is_held_out, shown]).encode())
         columns = [(p.kind, p.fixed, p.start, *(() if p.fixed else _constraint_of(p))) for p in self.parameters]
         parts = [[number for row in columns for number in row], self.cells, self.simplices]
+        if layout.constraints:  # in single precision, the count would swallow a small change of a mean
+            nominal = self.cells.nominal[self.cells.bin >= layout.offsets[-1]]
+            parts.append(nominal - CONSTRAINT_COUNT)
         for part in _numbers_in([*parts, *((block.index, block.covariance) for block in self.blocks)]):
             digest.update(part)
         return digest.hexdigest()

@@ -73,7 +73,8 @@ def test_priors_by_name(load_text):
     top = "[parameters]\nk = { beta = { a = 8, b = 2 } }\nmu = { limits = [-2, 9], label = 'sigma', unit = 'fb' }"
     loaded = load_text(analysis(f"strengths.free = 'mu'\n{top}", '{ factor = "k" }'))
     assert loaded.model == model(Factor("k", hc.Beta(8, 2)), strengths=Free("mu", limits=(-2, 9)))
-    assert (loaded._pois[0].label, loaded._pois[0].unit) == ("sigma", "fb")
+    strength = loaded.model._terms.parameters[0]
+    assert (strength.label, strength.unit) == ("sigma", "fb")
 
 
 def test_the_default_strength_can_be_defined_by_name(load_text):
