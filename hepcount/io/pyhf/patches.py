@@ -62,7 +62,7 @@ def read_patches(path: Path, workspace: Any, workspace_path: Path | None) -> Sig
         if not isinstance(document, dict):
             raise InputError("is a single patch; give a patch set, or a folder of patches")
         return _read_set(Node(document), workspace)
-    files = {}
+    files: dict[str, Path] = {}
     for file in sorted(path.iterdir()):
         match = _PATCH_FILE.fullmatch(file.name)
         if match and not (workspace_path and file.exists() and file.samefile(workspace_path)):

@@ -86,7 +86,7 @@ class _CategoryTable:
         region, process, variation = wanted
         if variation is None:
             variation = next((name for name in _names(self._axes) if name in ("variation", "systematic")), None)
-        keys = [(key, "region") for key in (region if isinstance(region, list | tuple) else [region])]
+        keys = [(key, "region") for key in ([region] if isinstance(region, str | int | None) else region)]
         keys += [(process, "process"), (variation, "variation")]
         used = [(_find_axis(self._axes, key, role), role) for key, role in keys if key is not None]
         roles = dict(used)
