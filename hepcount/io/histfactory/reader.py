@@ -142,12 +142,15 @@ class _XmlChannel:
                 (signal if strengths else background)[own] = Sample(yields, *modifiers, mc_stat=False)
             if strengths:
                 self.strengths[f"{name}/{own}"] = strengths
-        data, *others = self._element.find("Data") or [None]
+        datasets = self._element.find("Data")
+        data = datasets[0] if datasets else None
         observed = None
-        has_signal = any(np.any(sample.yields) for sample in signal.values())
+        has_signal = any(
+            contents[process][0].any() for process in contents if process_name(process, contents) in signal
+        )
         if data is not None and data.attributes.get("HistoName") and not hidden.covers(name, has_signal):
             observed = mark_asimov({name: self._contents(data)[0]})[name]
-        for other in filter(None, others):
+        for other in datasets[1:]:
             warn("ignored-line", f"{other.where}: only the first <Data> of a channel is fitted, as in ROOT's obsData")
         with located((data or self._element).where):
             return Channel(name, observed, signal=signal, background=background)
