@@ -34,7 +34,7 @@ def test_the_table_says_what_each_number_is_and_how_it_was_made():
     ):
         assert words in exact
     sampled = " ".join(str(one_channel(4, hc.Sample(3, hc.Norm("rate", 1.2))).fit()).split())
-    for words in ("reference prior (a sum over all outcomes)", "sampled (", "MC error"):
+    for words in ("reference prior; sampled with Markov chains", "MC error"):
         assert words in sampled
 
 
