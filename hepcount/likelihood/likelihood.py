@@ -85,6 +85,8 @@ class Likelihood:
         self.data = Data(terms.counts[:, None], self.parameters.auxiliary[:, None])
         self._is_time_for_kernels: Callable[[int], bool] | None = None
         self._work = 0
+        #: Smaller batches of fits take Newton steps in NumPy, even if the likelihood is compiled.
+        self.least_compiled_fits = 0
 
     @property
     def counts(self) -> Array:
@@ -139,6 +141,7 @@ class Likelihood:
         )
         other = Likelihood(terms, self.yields)
         other._is_time_for_kernels, other._work = self._is_time_for_kernels, self._work
+        other.least_compiled_fits = self.least_compiled_fits
         return other
 
     def objective(self, x: Array, data: Data | None = None) -> Point:

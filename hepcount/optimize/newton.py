@@ -64,7 +64,7 @@ def descend(
         np.array(start, float, order="C"), np.full(size, np.inf), np.zeros(size, dtype=bool), np.zeros(start.shape)
     )
     is_small = likelihood.yields.bins <= _MOST_BINS_COMPILED or not has_costly_steps(likelihood)
-    if lowest is None and is_small and (tables := likelihood.kernel_tables):
+    if lowest is None and is_small and size >= likelihood.least_compiled_fits and (tables := likelihood.kernel_tables):
         _descend_compiled(likelihood, tables, data, fixed, tolerance, found)
     elif lowest is None:
         descend_by_gradients(likelihood, data, fixed, tolerance, found)

@@ -16,6 +16,7 @@ import numpy as np
 from numba.core import event
 from numba.core.registry import cpu_target
 
+from hepcount.likelihood.kernels.linking import InnerCompiler
 from hepcount.version import __version__
 
 _Arguments = ParamSpec("_Arguments")
@@ -28,7 +29,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
 }
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True}
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
 _UNCOUNTED: dict[str, Any] = _INNER | {"_nrt": False}
 
 
@@ -76,7 +77,7 @@ class Kernel(Generic[_Arguments, _Result]):
         """Part of the name in the cache. Numba itself overlooks changes in other files, and it numbers the files for
         different processors without a lock."""
         processor = cpu_target.target_context.codegen().magic_tuple()[1:]
-        parts = [__version__, numba.__version__, processor, *_ingredients(self._function, set())]
+        parts = [__version__, numba.__version__, processor, sorted(_INNER), *_ingredients(self._function, set())]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
     @cached_property

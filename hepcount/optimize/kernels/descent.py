@@ -136,7 +136,7 @@ def _descend(
     state: _DescentState,
 ) -> tuple[float, bool]:
     """The value at the end, and whether that is a minimum. The point and its slope are left in `state`."""
-    value, gain, gap, length, steps, backtracks = np.inf, 0.0, 0.0, 1.0, -1, 0
+    value, gain, gap, length, steps, backtracks = np.inf, 0.0, 0.0, 1.0, _NONE - 1, 0
     for i in range(len(state.x)):
         state.x[i], state.slope[i] = at.x[i, 0], 0.0
     state.kinks.is_active.fill(False)
