@@ -133,7 +133,12 @@ def _few_events(fitted: Fitted, poi: ParameterOfInterest, posterior: PosteriorSu
     flat_limit = math.inf
     with suppress(HepcountError):
         flat_limit = float(BayesianModel(fitted.fits, (poi,)).infer("flat", fitted.seed).posterior.upper_limit(cl))
-    return FewEvents(coverage=1 - misses, flat_limit=flat_limit if math.isfinite(flat_limit) else None)
+    if not math.isfinite(flat_limit):
+        return FewEvents(coverage=1 - misses, flat_limit=None)
+    # If a flat prior does not cure half of the excess, its cause is a nuisance parameter's prior, and not few events.
+    if rate_of_misses(poi, fitted.best.x[:, 0], posterior.mean, flat_limit) > (misses + 1 - cl) / 2:
+        return None
+    return FewEvents(coverage=1 - misses, flat_limit=flat_limit)
 
 
 def _posterior(fitted: Fitted, poi: ParameterOfInterest, levels: Levels, kind: str, side: str) -> PosteriorSummary:

@@ -62,3 +62,12 @@ def test_the_weighted_count_against_a_sum_over_outcomes():
     outcomes = np.array(list(itertools.product(range(25), repeat=3)))
     expected = stats.poisson.pmf(outcomes, means).prod(axis=1)[outcomes @ weights <= counts @ weights + 1e-9].sum()
     assert _weighted_poisson_cdf(weights, means, counts) == pytest.approx(expected, abs=1e-3)
+
+
+def test_many_events_whose_limit_a_prior_of_fractions_lowers_get_no_note():
+    counts = {"ee": (71, 40), "mumu": (53, 21), "tautau": (40, 111)}
+    channels = [
+        hc.Channel(name, n, signal=1, background=hc.Gamma.from_counts(sideband, exposure=4))
+        for name, (n, sideband) in counts.items()
+    ]
+    assert "Few events" not in str(hc.Fitter(channels, fractions=hc.Dirichlet.objective(3)).fit())

@@ -237,6 +237,11 @@ def other_questions(case):
             text = str(ask(case))
         except hc.InputError:
             continue
+        except hc.FitError:
+            # An uncertainty that is infinite cannot be shared out. Any other failed fit counts.
+            if name == "impacts" and np.isinf([*case.fitter.profile().interval()]).any():
+                continue
+            raise
         assert not re.search(r"\bnan\b|FAILED", text), f"{name}:\n{text}"
 
 
