@@ -35,7 +35,7 @@ from hepcount.model.model import Model
 from hepcount.model.patterns import Patterns
 from hepcount.model.specification import Strengths
 from hepcount.optimize.best_fit import ObservedFits
-from hepcount.optimize.cold_start import for_fits_alone
+from hepcount.optimize.cold_start import for_fits_alone, for_posterior
 from hepcount.results.result import Result, check_approach, chosen_approach, fitted_result
 from hepcount.studies.asimov import asimov_model, toy_models
 from hepcount.studies.comparisons.comparison import Comparison, PriorSensitivity, Question, compare, prior_sensitivity
@@ -102,7 +102,12 @@ class Fitter(Printable):
             self._model = channels.replace(**given) if given else channels
         self._likelihood = compile_likelihood(self._model)
         self._fits, pois = ObservedFits(self._likelihood), parameters_of_interest(self._likelihood)
-        self._bayes, self._profile = BayesianModel(self._fits, pois), Profile(self._fits, pois)
+        self._profile = Profile(self._fits, pois)
+        self._posterior_fits, self._posterior_profile = self._fits, self._profile
+        if (light := for_posterior(self._likelihood)) is not self._likelihood:
+            self._posterior_fits, pois = ObservedFits(light), parameters_of_interest(light)
+            self._posterior_profile = Profile(self._posterior_fits, pois)
+        self._bayes = BayesianModel(self._posterior_fits, pois)
         #: Kept for its Hessian, until a better fit is found.
         self._frequentist: Fitted | None = None
 
@@ -170,7 +175,7 @@ class Fitter(Printable):
                 f"{suggest('', (channel.name for channel in self.channels))}"
             )
         inference = emit_warnings(self._bayes.infer(prior, seed, precision, likelihood, engine, executor))
-        return fitted_result(Fitted(self._model, self._fits, inference, seed), self._profile)
+        return fitted_result(Fitted(self._model, self._posterior_fits, inference, seed), self._posterior_profile)
 
     def profile(self) -> Profile:
         """The profile likelihood alone, with no posterior.
@@ -964,8 +969,8 @@ class Fitter(Printable):
         try:
             inference = emit_warnings(self._bayes.infer(prior, seed, executor=executor))
         except HepcountError as error:
-            return Fitted(self._model, self._fits, error, seed, wants_frequentist=approach is None)
-        return Fitted(self._model, self._fits, inference, seed, wants_frequentist=approach is None)
+            return Fitted(self._model, self._posterior_fits, error, seed, wants_frequentist=approach is None)
+        return Fitted(self._model, self._posterior_fits, inference, seed, wants_frequentist=approach is None)
 
     @cached_property
     def _unseeded_fits(self) -> ObservedFits:
