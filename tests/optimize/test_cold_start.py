@@ -7,7 +7,7 @@ import pytest
 
 import hepcount as hc
 from hepcount.cli.compiling import compile_kernels, example_for_kernels
-from hepcount.optimize import cold_start
+from hepcount.optimize import cold_start, newton
 
 
 def test_a_short_limit_never_loads_numba():
@@ -39,6 +39,19 @@ def test_a_seed_repeats_after_fits_that_did_not_wait(monkeypatch):
     assert seeded(fitter) == expected
     monkeypatch.setattr(cold_start, "WORK_BEFORE_COMPILING", 1)
     assert fitter._unseeded_fits.likelihood.kernel_tables is not None
+
+
+def test_the_table_of_a_light_model_does_without_the_compiled_fit_and_toys_use_it(monkeypatch):
+    batches, descend = [], newton._descend_compiled
+    monkeypatch.setattr(newton, "_descend_compiled", lambda *given: batches.append(descend(*given)))
+    fitter = hc.Fitter(example_for_kernels())
+    result = fitter.fit(seed=1, precision=0.05)
+    str(result)
+    limit = result.profile.upper_limit()
+    assert not batches
+    fitter.cls(method="toys", toys=20, seed=1)
+    assert batches
+    assert limit == pytest.approx(fitter.profile().upper_limit(), rel=1e-5)
 
 
 def test_compiling_ahead_leaves_every_kernel_ready():
