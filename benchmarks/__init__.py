@@ -1,1 +1,1 @@
-"""Times against the peers, and growth with size. Run ``tox -e benchmarks``; docs/reference/performance.md has the figures."""
+"""Times against the peers, and growth with size: the figures of docs/reference/performance.md."""
