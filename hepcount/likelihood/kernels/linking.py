@@ -29,6 +29,7 @@ class InnerCompiler(Compiler):
     """Numba's usual passes, for a function that Python never calls."""
 
     def compile_extra(self, func: Any) -> Any:
-        self.state.library = _LibraryForLinking(self.state.targetctx.codegen(), func.__qualname__)
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _LibraryForLinking(codegen, func.__qualname__)  # type: ignore[no-untyped-call]
         self.state.library.enable_object_caching()
-        return super().compile_extra(func)
+        return super().compile_extra(func)  # type: ignore[no-untyped-call]
