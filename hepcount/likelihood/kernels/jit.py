@@ -16,7 +16,7 @@ import numpy as np
 from numba.core import event
 from numba.core.registry import cpu_target
 
-from hepcount.likelihood.kernels.linking import InnerCompiler
+from hepcount.likelihood.kernels.linking import linking_options
 from hepcount.version import __version__
 
 _Arguments = ParamSpec("_Arguments")
@@ -29,7 +29,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
 }
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True} | linking_options()
 _UNCOUNTED: dict[str, Any] = _INNER | {"_nrt": False}
 
 
