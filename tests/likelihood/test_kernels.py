@@ -122,6 +122,7 @@ def small_kernel(tmp_path):
         "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
         "NUMBA_CACHE_LOCATOR_CLASSES": "",
         "PYTHONDONTWRITEBYTECODE": "1",
+        "PYTHONSAFEPATH": "",  # the script imports the module beside it
     }
 
     def call(before="", **environment):
