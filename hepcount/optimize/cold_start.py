@@ -8,8 +8,9 @@ A posterior needs only a few fits, so that of a light model does without their k
 from __future__ import annotations
 
 import copy
+import itertools
 import sys
-from functools import cache
+from functools import cache, partial
 
 from hepcount.likelihood.kernels.tables import is_worth_compiling
 from hepcount.likelihood.likelihood import Likelihood
@@ -17,6 +18,9 @@ from hepcount.likelihood.likelihood import Likelihood
 #: The work, as `Likelihood.deferring_kernels` counts it, that takes about as long as loading the kernels from their
 #: cache, and a third as long as compiling them. It is counted and not timed, so that a run repeats to the last digit.
 WORK_BEFORE_LOADING, WORK_BEFORE_COMPILING = 3e7, 5e8
+#: Many short jobs, as in a loop over signal points, gain by the kernels as one long job does. So each earlier job of
+#: this process counts as this much work, that of one CLs limit of a light model.
+_WORK_OF_A_JOB, _EARLIER_JOBS = 4e6, itertools.count()
 #: Up to this many numbers for each point, all the fits of a table take NumPy a few tenths of a second.
 _MOST_FLOATS_OF_A_LIGHT_MODEL = 3000
 #: A batch of this many fits comes from a study, which gains by the kernel. A table's scans are shorter.
@@ -38,10 +42,11 @@ def for_fits_alone(likelihood: Likelihood) -> Likelihood:
     """The likelihood for a job that draws no random numbers: itself, unless that could mean a needless wait."""
     if not WORK_BEFORE_LOADING or not is_worth_compiling(likelihood.yields) or _is_fit_loaded():
         return likelihood
-    return likelihood.deferring_kernels(_is_time_for_kernels)
+    return likelihood.deferring_kernels(partial(_is_time_for_kernels, _WORK_OF_A_JOB * next(_EARLIER_JOBS)))
 
 
-def _is_time_for_kernels(work: int) -> bool:
+def _is_time_for_kernels(earlier: float, own: int) -> bool:
+    work = earlier + own
     return work > WORK_BEFORE_COMPILING or _is_fit_loaded() or (work > WORK_BEFORE_LOADING and _are_fits_cached())
 
 

@@ -1,5 +1,6 @@
 """Short fits do not wait for the kernels, and seeded results do not depend on that."""
 
+import itertools
 import subprocess
 import sys
 
@@ -32,6 +33,7 @@ def test_a_seed_repeats_after_fits_that_did_not_wait(monkeypatch):
 
     expected = seeded(hc.Fitter(example_for_kernels()))
     monkeypatch.setattr(cold_start, "WORK_BEFORE_LOADING", 1e8)
+    monkeypatch.setattr(cold_start, "_EARLIER_JOBS", itertools.count())
     monkeypatch.setattr(cold_start, "_is_fit_loaded", lambda: False)
     fitter = hc.Fitter(example_for_kernels())
     fitter.cls_limit()
@@ -39,6 +41,16 @@ def test_a_seed_repeats_after_fits_that_did_not_wait(monkeypatch):
     assert seeded(fitter) == expected
     monkeypatch.setattr(cold_start, "WORK_BEFORE_COMPILING", 1)
     assert fitter._unseeded_fits.likelihood.kernel_tables is not None
+
+
+def test_a_loop_of_short_jobs_moves_to_the_kernels(monkeypatch):
+    monkeypatch.setattr(cold_start, "WORK_BEFORE_LOADING", 3e7)
+    monkeypatch.setattr(cold_start, "_EARLIER_JOBS", itertools.count())
+    monkeypatch.setattr(cold_start, "_is_fit_loaded", lambda: False)
+    monkeypatch.setattr(cold_start, "_are_fits_cached", lambda: True)
+    likelihood = hc.Fitter(example_for_kernels())._likelihood
+    is_compiled = [cold_start.for_fits_alone(likelihood).kernel_tables is not None for _ in range(10)]
+    assert (is_compiled[0], is_compiled[-1]) == (False, True)
 
 
 def test_the_table_of_a_light_model_does_without_the_compiled_fit_and_toys_use_it(monkeypatch):
