@@ -49,7 +49,7 @@ def fit(hand, held=None):
 
 def asimov(hand, values):
     """The experiment that sees what `values` expect, in its counts and in its auxiliary measurements."""
-    centres = {name: values[name] for name in hand.floating}
+    centres = hand.fixed | {name: values[name] for name in hand.floating}
     return replace(hand, counts=hand.expected(values), centres=centres)
 
 
